@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: run test lint timing docs clean
+
+run: .venv/run.stamp
+	$(BIN)/permitline bench bench --out build/bench
+
+test: .venv/dev.stamp
+	$(BIN)/pytest -n 2 --dist loadgroup
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+timing: .venv/dev.stamp
+	$(BIN)/python -m permitline_boards._timing --out build/timing
+
+docs: .venv/dev.stamp
+	$(BIN)/python -m permitline._fabric.manual > docs/registers.md
+
+clean:
+	rm -rf build dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/run.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) -e .
+	touch $@
+
+.venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) -e '.[dev]'
+	touch $@ .venv/run.stamp

@@ -1,0 +1,1 @@
+"""Fitting the gateware to FPGAs."""

@@ -1,0 +1,1 @@
+"""Protocol, plant files, interlock model and timing: no HDL and no EPICS."""

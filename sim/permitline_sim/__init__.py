@@ -1,0 +1,1 @@
+"""The network twin, and what is measured on it."""
