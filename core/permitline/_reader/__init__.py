@@ -1,0 +1,1 @@
+"""Reading plant files and signal lists."""

@@ -1,0 +1,26 @@
+"""The rule language: its syntax tree, its meaning and its parser."""
+
+from permitline._rules.expression import (
+    AtLeast,
+    Expression,
+    Faulted,
+    InMode,
+    Not,
+    canonical,
+    evaluate,
+    inputs_of,
+)
+from permitline._rules.parser import match_names, parse_rule
+
+__all__ = [
+    "AtLeast",
+    "Expression",
+    "Faulted",
+    "InMode",
+    "Not",
+    "canonical",
+    "evaluate",
+    "inputs_of",
+    "match_names",
+    "parse_rule",
+]

@@ -1,0 +1,225 @@
+"""The parser of a rule's `when` text.
+
+    either  = both {"or" both}
+    both    = factor {"and" factor}
+    factor  = "not" factor | "(" either ")" | STRING
+            | ("any" | "all") "(" list ")" | "vote" "(" NUMBER "," list ")"
+            | "mode" "(" STRING {"," STRING} ")"
+    list    = either {"," either}
+
+Keywords take any letter case, and a list may end in a comma.
+"""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+from permitline._rules.expression import AtLeast, Expression, Faulted, InMode, Not, canonical
+from permitline._text import counted, hint, quote
+from permitline.errors import InputError
+
+MAX_LENGTH = 200_000
+MAX_NESTING = 32
+MAX_NAMES = 100_000
+
+_KEYWORDS = ("any", "all", "vote", "mode", "and", "or", "not")
+_TOKEN = re.compile(
+    r"""(?P<string>"[^"\n]*"|'[^'\n]*')|(?P<number>[0-9]+(?![\w.]))"""
+    r"|(?P<word>[\w*?][\w:*?.+-]*)|(?P<mark>\S)"
+)
+_T = TypeVar("_T")
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    offset: int
+
+
+@dataclass(frozen=True)
+class _Matches:
+    """The inputs of one glob: separate operands in a list, `any` of them elsewhere."""
+
+    names: tuple[str, ...]
+
+
+def match_names(pattern: str, names: Collection[str]) -> list[str]:
+    """The names that a name or glob stands for, sorted. Letter case matters."""
+    if not any(mark in pattern for mark in "*?["):
+        return [pattern] if pattern in names else []
+    if len(pattern) > 200:
+        raise InputError(f"the glob {quote(pattern)} is longer than 200 characters")
+    try:
+        return sorted(filter(re.compile(fnmatch.translate(pattern)).match, names))
+    except re.error:
+        raise InputError(f"the glob {quote(pattern)} has a bad [range]") from None
+
+
+def parse_rule(
+    text: str, inputs: Collection[str], modes: Sequence[str], outputs: Collection[str] = ()
+) -> Expression:
+    """The syntax tree of `text`, with globs resolved. `outputs` only improves messages."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the condition is longer than {MAX_LENGTH} characters")
+    return _Parser(text, inputs, modes, outputs).parse()
+
+
+def _distinct(items: Iterable[Expression | _Matches]) -> tuple[Expression, ...]:
+    """The operands of a list. One input must not cast two votes, so repeats count once."""
+    operands: dict[str, Expression] = {}
+    for item in items:
+        for operand in map(Faulted, item.names) if isinstance(item, _Matches) else (item,):
+            operands.setdefault(canonical(operand), operand)
+    return tuple(operands.values())
+
+
+def _at_least(k: int, operands: tuple[Expression, ...]) -> Expression:
+    return operands[0] if len(operands) == 1 else AtLeast(k, operands)
+
+
+def _single(item: Expression | _Matches) -> Expression:
+    return _at_least(1, _distinct([item])) if isinstance(item, _Matches) else item
+
+
+class _Parser:
+    def __init__(
+        self, text: str, inputs: Collection[str], modes: Sequence[str], outputs: Collection[str]
+    ) -> None:
+        self._inputs = inputs
+        self._outputs = outputs
+        self._modes = {mode.casefold(): mode for mode in modes}
+        self._tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(text)]
+        self._tokens.append(_Token("end", "", len(text)))
+        self._position = 0
+        self._depth = 0
+        self._names = 0
+
+    def parse(self) -> Expression:
+        if self._next.kind == "end":
+            raise InputError("the condition is empty")
+        result = self._either()
+        if self._next.kind != "end":
+            raise self._unexpected("'and', 'or' or the end")
+        return _single(result)
+
+    @property
+    def _next(self) -> _Token:
+        return self._tokens[self._position]
+
+    def _accept(self, text: str) -> bool:
+        found = self._next.text.lower() == text
+        self._position += found
+        return found
+
+    def _expect(self, text: str) -> None:
+        if not self._accept(text):
+            raise self._unexpected(f"'{text}'")
+
+    def _take(self, kind: str, wanted: str) -> str:
+        token = self._next
+        if token.kind != kind:
+            raise self._unexpected(wanted)
+        self._position += 1
+        return token.text
+
+    def _unexpected(self, wanted: str) -> InputError:
+        token = self._next
+        if token.kind == "end":
+            return InputError(f"expected {wanted}, but the condition ends")
+        place = f"at character {token.offset + 1}"
+        if token.text in ('"', "'"):
+            return InputError(f"the quote {place} is never closed")
+        advice = ""
+        if token.kind == "word" and token.text.lower() not in _KEYWORDS:
+            is_call = self._tokens[self._position + 1].text == "("
+            advice = hint(token.text, _KEYWORDS[:4]) if is_call else "; names go in quotes"
+        return InputError(f"expected {wanted} {place}, found {quote(token.text)}{advice}")
+
+    def _either(self) -> Expression | _Matches:
+        items = [self._both()]
+        while self._accept("or"):
+            items.append(self._both())
+        return items[0] if len(items) == 1 else _at_least(1, _distinct(map(_single, items)))
+
+    def _both(self) -> Expression | _Matches:
+        items = [self._factor()]
+        while self._accept("and"):
+            items.append(self._factor())
+        if len(items) == 1:
+            return items[0]
+        operands = _distinct(map(_single, items))
+        return _at_least(len(operands), operands)
+
+    def _factor(self) -> Expression | _Matches:
+        if self._next.kind == "string":
+            return self._matches()
+        self._depth += 1
+        if self._depth > MAX_NESTING:
+            raise InputError(f"the condition is nested more than {MAX_NESTING} deep")
+        result = self._compound()
+        self._depth -= 1
+        return result
+
+    def _compound(self) -> Expression | _Matches:
+        if self._accept("not"):
+            return Not(_single(self._factor()))
+        if self._accept("("):
+            inner = self._either()
+            self._expect(")")
+            return inner
+        if self._accept("mode"):
+            self._expect("(")
+            return InMode(frozenset(self._list(self._mode)))
+        if self._accept("any"):
+            self._expect("(")
+            return _at_least(1, _distinct(self._list(self._either)))
+        if self._accept("all"):
+            self._expect("(")
+            operands = _distinct(self._list(self._either))
+            return _at_least(len(operands), operands)
+        if self._accept("vote"):
+            return self._vote()
+        raise self._unexpected("a quoted name, any(), all(), vote(), mode(), 'not' or '('")
+
+    def _vote(self) -> Expression:
+        self._expect("(")
+        digits = self._take("number", "the whole number of votes needed")
+        self._expect(",")
+        operands = _distinct(self._list(self._either))
+        if len(digits) > 9 or not 1 <= int(digits) <= len(operands):
+            raise InputError(
+                f"a vote among {counted(len(operands), 'distinct operand')} needs a threshold"
+                f" from 1 to {len(operands)}, not {quote(digits)}"
+            )
+        return _at_least(int(digits), operands)
+
+    def _list(self, item: Callable[[], _T]) -> list[_T]:
+        items = [item()]
+        while self._accept(",") and self._next.text != ")":
+            items.append(item())
+        if not self._accept(")"):
+            raise self._unexpected("',' or ')'")
+        return items
+
+    def _mode(self) -> str:
+        name = self._take("string", "a quoted mode name")[1:-1]
+        if name.casefold() not in self._modes:
+            raise InputError(f"unknown mode {quote(name)}{hint(name, self._modes.values())}")
+        return self._modes[name.casefold()]
+
+    def _matches(self) -> _Matches:
+        pattern = self._take("string", "a quoted name")[1:-1]
+        names = match_names(pattern, self._inputs)
+        if not names:
+            advice = hint(pattern, self._inputs)
+            if match_names(pattern, self._outputs):
+                advice = ", only outputs; a [[wire]] brings an output back as an input"
+            raise InputError(f"{quote(pattern)} matches no input{advice}")
+        self._names += len(names)
+        if self._names > MAX_NAMES:
+            raise InputError(f"the condition's globs match more than {MAX_NAMES} names in all")
+        return _Matches(tuple(names))

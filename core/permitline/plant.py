@@ -1,0 +1,223 @@
+"""A plant: its networks, signals, rules and wires. docs/plants.md describes the files."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from permitline._rules import Expression, canonical, inputs_of
+from permitline._text import hint, quote
+from permitline.errors import InputError
+
+__all__ = [
+    "INPUT_CHANNELS",
+    "MN_NODE",
+    "OUTPUT_CHANNELS",
+    "Input",
+    "Network",
+    "Output",
+    "Plant",
+    "Rule",
+    "Wire",
+    "load_plant",
+]
+
+MN_NODE = 240
+INPUT_CHANNELS = 128
+OUTPUT_CHANNELS = 32
+
+_HASH_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Network:
+    """One daisy chain. `cables_m[i]` leads to `nodes[i]` from its neighbour on the MN's side."""
+
+    name: str
+    nodes: tuple[int, ...]
+    cables_m: tuple[float, ...]
+    schedule: str = "chained"
+    cycle_ns: int | None = None
+    phy_ns: int = 400
+    line: int | None = field(default=None, compare=False)
+
+    @property
+    def chain(self) -> tuple[int, ...]:
+        """Every node in cable order, the MN first."""
+        return (MN_NODE, *self.nodes)
+
+
+@dataclass(frozen=True)
+class Input:
+    """An input pin. `healthy` is its level while all is well; `manual` inputs latch."""
+
+    name: str
+    network: str
+    node: int
+    channel: int
+    manual: bool = True
+    bypass_in: frozenset[str] = frozenset()
+    bypassable: bool = True
+    healthy: int = 1
+    filter_ns: int = 0
+    group: str = ""
+    description: str = ""
+    path: Path | None = field(default=None, compare=False)
+    line: int | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Output:
+    """An output pin: high for permit, low for inhibit."""
+
+    name: str
+    network: str
+    node: int
+    channel: int
+    group: str = ""
+    description: str = ""
+    path: Path | None = field(default=None, compare=False)
+    line: int | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """While `when` holds, the outputs named in `inhibit` inhibit."""
+
+    name: str
+    when: str
+    expression: Expression
+    inhibit: tuple[str, ...]
+    engine: str = "fabric"
+    line: int | None = field(default=None, compare=False)
+
+    @cached_property
+    def inputs(self) -> frozenset[str]:
+        """The names of the inputs that the condition reads."""
+        return inputs_of(self.expression)
+
+
+@dataclass(frozen=True)
+class Wire:
+    """A hard wire from the output `source` to the input `target`; inhibit arrives as fault."""
+
+    source: str
+    target: str
+    line: int | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Plant:
+    """A validated plant. Signals and rules are in the order of their files."""
+
+    name: str
+    pv_prefix: str
+    path: Path
+    modes: tuple[str, ...]
+    start_mode: str
+    watchdog_ns: int
+    networks: tuple[Network, ...]
+    inputs: tuple[Input, ...]
+    outputs: tuple[Output, ...]
+    rules: tuple[Rule, ...]
+    wires: tuple[Wire, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def signal(self, name: str) -> Input | Output:
+        """The input or output of this name; `InputError` if there is none."""
+        if name not in self._signals:
+            raise InputError(f"unknown signal {quote(name)}{hint(name, self._signals)}")
+        return self._signals[name]
+
+    def input(self, name: str) -> Input:
+        """As `signal`, but an output is refused."""
+        signal = self.signal(name)
+        if not isinstance(signal, Input):
+            raise InputError(f"{quote(name)} is an output, not an input")
+        return signal
+
+    def output(self, name: str) -> Output:
+        """As `signal`, but an input is refused."""
+        signal = self.signal(name)
+        if not isinstance(signal, Output):
+            raise InputError(f"{quote(name)} is an input, not an output")
+        return signal
+
+    def network(self, name: str) -> Network:
+        """The network of this name; `InputError` if there is none."""
+        for network in self.networks:
+            if network.name == name:
+                return network
+        names = [network.name for network in self.networks]
+        raise InputError(f"unknown network {quote(name)}{hint(name, names)}")
+
+    def rules_of(self, output: str) -> tuple[Rule, ...]:
+        """The rules that inhibit an output."""
+        return tuple(self._rules[self.output(output).name])
+
+    @cached_property
+    def config_hash(self) -> str:
+        """SHA-256, in hex, of everything that affects protection or timing.
+
+        The names of the plant and its rules, the PV prefix, descriptions, groups, the order of
+        rows and rules, and the files' encoding do not count.
+        """
+        conditions = [(rule, _sha256(canonical(rule.expression))) for rule in self.rules]
+        form = {
+            "version": _HASH_VERSION,
+            "modes": self.modes,
+            "start_mode": self.start_mode,
+            "watchdog_ns": self.watchdog_ns,
+            "networks": sorted(
+                (
+                    n.name,
+                    n.nodes,
+                    [round(metres * 1000) for metres in n.cables_m],
+                    n.schedule,
+                    n.cycle_ns,
+                    n.phy_ns,
+                )
+                for n in self.networks
+            ),
+            "inputs": sorted(
+                (
+                    (i.name, i.network, i.node, i.channel),
+                    (i.manual, sorted(i.bypass_in), i.bypassable, i.healthy, i.filter_ns),
+                )
+                for i in self.inputs
+            ),
+            "outputs": sorted((o.name, o.network, o.node, o.channel) for o in self.outputs),
+            "rules": sorted(
+                {(name, rule.engine, when) for rule, when in conditions for name in rule.inhibit}
+            ),
+            "wires": sorted((wire.source, wire.target) for wire in self.wires),
+        }
+        return _sha256(json.dumps(form, sort_keys=True, separators=(",", ":")))
+
+    @cached_property
+    def _signals(self) -> dict[str, Input | Output]:
+        return {**{i.name: i for i in self.inputs}, **{o.name: o for o in self.outputs}}
+
+    @cached_property
+    def _rules(self) -> dict[str, list[Rule]]:
+        rules: dict[str, list[Rule]] = {output.name: [] for output in self.outputs}
+        for rule in self.rules:
+            for name in rule.inhibit:
+                rules[name].append(rule)
+        return rules
+
+
+def _sha256(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def load_plant(source: str | os.PathLike[str]) -> Plant:
+    """Read and validate a plant, given the path of its TOML file or a shipped example's name."""
+    # The reader builds the classes above, so it can only be imported after them.
+    from permitline._reader.plant_file import read_plant
+
+    return read_plant(source)

@@ -1,0 +1,165 @@
+"""Scenarios: timed actions on a plant. docs/scenarios.md describes the format."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from permitline._reader.decoding import read_text, split_lines
+from permitline._steps import ARGUMENTS, validate_step
+from permitline._text import hint, quote
+from permitline._units import SECOND, format_duration, parse_duration_ns
+from permitline.errors import InputError
+from permitline.plant import MN_NODE, Plant
+
+__all__ = ["Scenario", "Step", "load_scenario", "parse_scenario"]
+
+_MAX_BYTES = 16 << 20
+_MAX_STEPS = 100_000
+_MAX_TIME_NS = 30 * 86400 * SECOND
+_FIELDS = {
+    "SIG": "signal",
+    "NET": "network",
+    "NAME": "mode",
+    "DURATION": "duration_ns",
+    "COUNT": "count",
+    "STATE": "state",
+}
+
+
+@dataclass(frozen=True)
+class Step:
+    """One line of a scenario, which `str()` gives back. Fields that it lacks are None or ().
+
+    `nodes` is (A, B) for `cut`, `mend` and `corrupt`, and (NODE,) for `power-off`, `power-on`
+    and `halt`. `state` is "permit" or "inhibit".
+    """
+
+    time_ns: int
+    action: str
+    signal: str | None = None
+    network: str | None = None
+    nodes: tuple[int, ...] = ()
+    mode: str | None = None
+    duration_ns: int | None = None
+    count: int | None = None
+    state: str | None = None
+    line: int | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        duration = None if self.duration_ns is None else format_duration(self.duration_ns)
+        words = (
+            self.signal,
+            self.network,
+            *self.nodes,
+            self.mode,
+            duration,
+            self.count,
+            self.state,
+        )
+        given = [str(word) for word in words if word is not None]
+        return " ".join([format_duration(self.time_ns), self.action, *given])
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Steps in order of time; those at one time keep their order. Nothing follows an `end`."""
+
+    steps: tuple[Step, ...]
+    path: Path | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        return "".join(f"{step}\n" for step in self.steps)
+
+
+def load_scenario(path: str | os.PathLike[str], plant: Plant) -> Scenario:
+    """Read a scenario file and validate it against the plant."""
+    return parse_scenario(read_text(Path(path), _MAX_BYTES), plant, path)
+
+
+def parse_scenario(
+    text: str, plant: Plant, path: str | os.PathLike[str] = "<scenario>"
+) -> Scenario:
+    """Parse a scenario and validate it against the plant; `path` is for messages."""
+    steps = []
+    for number, line in enumerate(split_lines(text.removeprefix("\ufeff")), 1):
+        words = line.partition("#")[0].split()
+        if not words:
+            continue
+        try:
+            if len(steps) == _MAX_STEPS:
+                raise InputError(f"a scenario has at most {_MAX_STEPS} steps")
+            step = _parse_step(words, plant, number)
+            validate_step(step, plant)
+        except InputError as error:
+            raise error.at(path, number) from None
+        steps.append(step)
+    steps.sort(key=lambda step: step.time_ns)
+    return Scenario(_until_end(steps, path), Path(path))
+
+
+def _until_end(steps: list[Step], path: str | os.PathLike[str]) -> tuple[Step, ...]:
+    for index, step in enumerate(steps):
+        if step.action == "end":
+            # Dropping an expectation would let a scenario pass without having checked it.
+            for late in steps[index:]:
+                if late.action == "expect":
+                    cause = f"this would never be checked: it follows the end on line {step.line}"
+                    raise InputError(cause, path, late.line)
+            return tuple(steps[: index + 1])
+    return tuple(steps)
+
+
+def _parse_step(words: list[str], plant: Plant, line: int) -> Step:
+    if words[0].lower() in ARGUMENTS:
+        raise InputError(f"a line starts with its time, as in '10us {words[0]} ...'")
+    words = _join_unit(words, 0)
+    time_ns = parse_duration_ns(words[0])
+    if time_ns > _MAX_TIME_NS:
+        raise InputError(f"the time {quote(words[0])} is more than 30 days")
+    if len(words) == 1:
+        raise InputError("an action must follow the time")
+    action = words[1].lower()
+    if action not in ARGUMENTS:
+        raise InputError(f"unknown action {quote(words[1])}{hint(action, ARGUMENTS)}")
+    given = _join_unit(words[2:], 1) if action == "bypass" else words[2:]
+    wanted = ARGUMENTS[action].split()
+    if not sum(not kind.startswith("[") for kind in wanted) <= len(given) <= len(wanted):
+        raise InputError(f"expected '{' '.join(['TIME', action, *wanted])}'")
+    values: dict[str, Any] = {"nodes": ()}
+    for kind, word in zip((kind.strip("[]") for kind in wanted), given, strict=False):
+        if kind in _FIELDS:
+            values[_FIELDS[kind]] = _argument(kind, word, plant)
+        else:
+            values["nodes"] += (MN_NODE if word.lower() == "mn" else _whole(word, "a node id"),)
+    return Step(time_ns, action, line=line, **values)
+
+
+def _join_unit(words: list[str], index: int) -> list[str]:
+    """Makes one word of a number at `index` and a unit after it, as in `10 us`."""
+    pair = words[index : index + 2]
+    if len(pair) == 2 and re.fullmatch(r"(?i)[0-9.]+ ([nuµμm]?s|min|h|d)", " ".join(pair)):
+        return [*words[:index], "".join(pair), *words[index + 2 :]]
+    return words
+
+
+def _argument(kind: str, word: str, plant: Plant) -> str | int:
+    if kind == "DURATION":
+        return parse_duration_ns(word)
+    if kind == "COUNT":
+        return _whole(word, "a count of frames")
+    if kind == "SIG":
+        return word
+    if kind == "STATE":
+        return word.lower()
+    names = plant.modes if kind == "NAME" else [network.name for network in plant.networks]
+    return next((name for name in names if name.casefold() == word.casefold()), word)
+
+
+def _whole(word: str, meaning: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,18}", word):
+        raise InputError(f"{quote(word)} is not {meaning}")
+    return int(word)
