@@ -1,0 +1,1 @@
+"""What the gateware and its driver agree on: registers, memory layouts and rule tables."""

@@ -1,0 +1,142 @@
+"""The interlock engine's capacity and its three tables.
+
+Every row ends in a check word (`seal_row`), which the fabric tests each time that it uses the row.
+
+**Rule tables.** The engine has two lanes, each of which runs its table from row 0 to the row
+marked `last`, one row a clock, over a snapshot of the inputs, again and again. An output inhibits
+while either lane says so. The *local* lane sees this node's inputs alone (source 0) and is kept
+short, for speed; the *network* lane sees every source. A rule that is an `or` is split, and its
+alternatives that name no other node go to the local lane. Each table has at least one row.
+
+Every form in a rule is a threshold gate, "at least k of these", so a lane is a stack of counters:
+
+    start  = total (KEEP) | 0, pushing total (PUSH) | the popped total (POP) | 0 (ZERO)
+    total  = start + popcount(mask & faults[source]) + modes[mode] + bias + (carry & result)
+    result = (total >= 0) ^ invert
+
+A gate adds a bias of -k once. The row after a gate's last one takes its result in by `carry`.
+Taking the deepest operand first, with ZERO, keeps the stack shallow. Then, for each row:
+
+    inhibit |= outputs  if (emit & result) or (relies[mode] & lost[source])
+    hold    |= outputs  if relies[mode] and the source is in another mode than this node
+
+So all rows of a rule carry its `outputs`, and `relies` has the modes in which at least one input
+of the row's mask is not bypassed. A held output may trip but not return to permit, which keeps a
+change of mode, reaching the nodes one by one, from giving a permit that neither mode gives. A rule
+with `engine = "ps"` gets rows without `emit`, so that the fabric still acts on a lost source.
+
+**Settings table.** Rows of 128 bits, named by `Setting`; in most, bit n stands for input n.
+"""
+
+import hashlib
+from enum import IntEnum
+
+from .bits import Field, Layout, to_words
+
+CLOCK_NS = 8
+INPUTS = 128
+OUTPUTS = 32
+MODES = 16
+SOURCES = 64
+"""Nodes whose inputs one node's rules can name, itself (slot 0) included."""
+RULE_ROWS = 1024
+"""In each lane."""
+STACK_DEPTH = 6
+SETTING_ROWS = 32
+
+FILTER_CLASSES = 7
+"""Different non-zero filter times on one node."""
+FILTER_TICKS = 15
+"""A filtered input faults on the 15th tick of its class that finds it still unhealthy."""
+
+LOSS_TICKS = 4
+"""A source is lost on the 4th age tick after its last good frame."""
+
+BYPASS_UNIT_CLOCKS = INPUTS
+BYPASS_BITS = 40
+
+
+class Start(IntEnum):
+    KEEP = 0
+    PUSH = 1
+    POP = 2
+    ZERO = 3
+
+
+RULE_ROW = Layout(
+    Field("mask", INPUTS, "Inputs of the source that count"),
+    Field("outputs", OUTPUTS, "Outputs of the rule that this row belongs to"),
+    Field("relies", MODES, "Modes in which the loss of the source inhibits"),
+    Field("modes", MODES, "Modes that count as one more"),
+    Field("bias", 16, "Added to the total", signed=True),
+    Field("source", 6, "Source slot; 0 is this node"),
+    Field("start", 2, "Where the total starts: 0 keep, 1 push, 2 pop, 3 zero"),
+    Field("carry", 1, "Count the result of the row before"),
+    Field("invert", 1, "Negate the result"),
+    Field("emit", 1, "The result inhibits the outputs"),
+    Field("last", 1, "End of the table"),
+)
+RULE_WORDS = 7
+SETTING_WORDS = 4
+ROW_STRIDE_WORDS = 8
+"""Rows of every table lie this far apart on the bus; the check word follows the data words."""
+
+
+class Setting(IntEnum):
+    HEALTHY = 0
+    """The pin level that means no fault."""
+    MANUAL = 1
+    BYPASSABLE = 2
+    FILTER_CLASS = 3
+    """Three rows, lowest bit first. Class 0 is no filter."""
+    FILTER_PERIODS = 6
+    """Two rows of four words: word c is `filter_period` of class c. Word 0 is unused."""
+    LIMITS = 8
+    READBACK = 9
+    MODE_BYPASS = 16
+    """One row a mode. Channels without a signal are bypassed in every mode."""
+
+
+LIMITS = Layout(
+    Field("identity", 32, "`network_identity`; frames that carry another are refused"),
+    Field("outputs", OUTPUTS, "Outputs in use; the others always inhibit"),
+    Field("watchdog", 32, "Clocks that a kick lasts"),
+    Field("age_period", 32, "Clocks between age ticks (`age_period`)"),
+)
+READBACK = Layout(
+    Field("outputs", OUTPUTS, "Outputs whose read-back pin is compared"),
+    Field("period", 32, "Clocks for which a difference is tolerated; twice that at most"),
+)
+READBACK_PERIOD_CLOCKS = 1024
+
+
+def filter_period(filter_ns: int) -> int:
+    """Clocks between ticks, rounded down so that a fault that outlasts the filter is never missed.
+
+    0 means that the time is too short to filter, and the input takes class 0.
+    """
+    return filter_ns // (CLOCK_NS * FILTER_TICKS)
+
+
+def age_period(cycle_ns: int) -> int:
+    """Three quarters of a cycle: loss comes 2.25 to 3 cycles after the last good frame."""
+    return 3 * cycle_ns // (4 * CLOCK_NS)
+
+
+def seal_row(value: int, words: int, index: int, seal: int) -> list[int]:
+    """The row's data words and its check word.
+
+    The index catches a row read from the wrong place, and the seal, a checksum of all three
+    tables, a row left from another configuration. The top bit makes a blank row fail.
+    """
+    data = to_words(value, words)
+    check = index ^ (seal | 1 << 31)
+    for word in data:
+        check ^= word
+    return [*data, check]
+
+
+def network_identity(config_hash: str, network: str) -> int:
+    """32 bits that tell this network of this configuration from any other."""
+    digest = hashlib.sha256(f"{config_hash}/{network}".encode()).digest()
+    return int.from_bytes(digest[:4], "little")

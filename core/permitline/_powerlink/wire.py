@@ -1,0 +1,136 @@
+"""Codes and field positions on the wire. The gateware and the frame codec both derive from these.
+
+Offsets count from the first byte of the destination MAC; lengths exclude the FCS.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+ETHERTYPE = 0x88AB
+MN = 240
+BROADCAST = 255
+LAST_CN = 239
+VERSION = 0x20
+
+PREAMBLE_BYTES = 8
+FCS_BYTES = 4
+GAP_BYTES = 12
+MIN_FRAME_BYTES = 60
+MAX_FRAME_BYTES = 1514
+ETHERNET_HEADER_BYTES = 14
+PAYLOAD_OFFSET = 24
+MAX_PAYLOAD_BYTES = MAX_FRAME_BYTES - PAYLOAD_OFFSET
+ASYNC_MTU = 300
+
+
+class Message(IntEnum):
+    SOC = 0x01
+    PREQ = 0x03
+    PRES = 0x04
+    SOA = 0x05
+    ASND = 0x06
+    AMNI = 0x07
+    AINV = 0x0D
+
+
+class Request(IntEnum):
+    """The service that a SoA invites."""
+
+    NONE = 0
+    IDENT = 1
+    STATUS = 2
+    NMT = 3
+    SYNC = 6
+    UNSPECIFIED = 0xFF
+
+
+class Service(IntEnum):
+    """The service of an ASnd."""
+
+    IDENT = 1
+    STATUS = 2
+    NMT_REQUEST = 3
+    NMT_COMMAND = 4
+    SDO = 5
+    SYNC = 6
+
+
+class State(IntEnum):
+    OFF = 0x00
+    INITIALISING = 0x19
+    RESET_APPLICATION = 0x29
+    RESET_COMMUNICATION = 0x39
+    RESET_CONFIGURATION = 0x79
+    NOT_ACTIVE = 0x1C
+    PRE_OPERATIONAL_1 = 0x1D
+    PRE_OPERATIONAL_2 = 0x5D
+    READY_TO_OPERATE = 0x6D
+    OPERATIONAL = 0xFD
+    STOPPED = 0x4D
+    BASIC_ETHERNET = 0x1E
+
+
+ISOCHRONOUS_STATES = (State.PRE_OPERATIONAL_2, State.READY_TO_OPERATE, State.OPERATIONAL)
+
+READY_FLAG = 0x01
+GENERIC_PRIORITY = 3
+
+
+class Span(NamedTuple):
+    """A little-endian field."""
+
+    offset: int
+    size: int = 1
+
+    @property
+    def end(self) -> int:
+        return self.offset + self.size
+
+    def get(self, frame: bytes | bytearray) -> int:
+        return int.from_bytes(frame[self.offset : self.end], "little")
+
+    def put(self, frame: bytearray, value: int) -> None:
+        frame[self.offset : self.end] = value.to_bytes(self.size, "little")
+
+
+DESTINATION_MAC = Span(0, 6)
+SOURCE_MAC = Span(6, 6)
+TYPE_HIGH = Span(12)
+TYPE_LOW = Span(13)
+MESSAGE = Span(14)
+DESTINATION = Span(15)
+SOURCE = Span(16)
+
+# PReq, PRes and SoA
+STATE = Span(17)
+FLAGS = Span(18)
+PRIORITY_AND_COUNT = Span(19)
+PDO_VERSION = Span(20)
+SIZE = Span(22, 2)
+
+SOC_SECONDS = Span(20, 4)
+SOC_NANOSECONDS = Span(24, 4)
+SOC_RELATIVE_US = Span(28, 8)
+
+SOA_REQUEST = Span(20)
+SOA_TARGET = Span(21)
+SOA_VERSION = Span(22)
+
+SERVICE = Span(17)
+RESPONSE_STATE = Span(20)
+SYNC_NODE = Span(28, 4)
+SYNC_DELAY_NS = Span(32, 4)
+
+# The interlock record, with which the payload of every Permitline PRes begins.
+RECORD_IDENTITY = Span(24, 4)
+RECORD_SEQUENCE = Span(28, 2)
+RECORD_MODE = Span(30)
+RECORD_ACKNOWLEDGE = Span(31)
+RECORD_FAULTS = Span(32, 16)
+RECORD_PERMITS = Span(48, 4)
+RECORD_BYTES = RECORD_PERMITS.end - PAYLOAD_OFFSET
+
+
+def wire_bytes(length: int) -> int:
+    """Byte times that a frame takes, with padding, preamble and FCS but without the gap."""
+    return PREAMBLE_BYTES + max(length, MIN_FRAME_BYTES) + FCS_BYTES

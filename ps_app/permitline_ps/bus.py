@@ -1,0 +1,25 @@
+"""The application's whole view of its node: registers, one interrupt line and a clock."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+
+class Bus(Protocol):
+    """Addresses are byte offsets from the node's base; words are 32 bits. Accesses keep order."""
+
+    def read(self, address: int) -> int: ...
+
+    def write(self, address: int, value: int) -> None: ...
+
+    def read_block(self, address: int, count: int) -> list[int]: ...
+
+    def write_block(self, address: int, words: Sequence[int]) -> None: ...
+
+    def now_ns(self) -> int:
+        """A clock that never goes back."""
+
+    def wait(self, timeout_ns: int) -> None:
+        """Return once the interrupt line is high, `wake` was called or the time is up."""
+
+    def wake(self) -> None:
+        """End the current `wait`, or else the next. May be called from another thread."""
