@@ -1,0 +1,62 @@
+"""The rows of a CSV file, whatever its separator."""
+
+from __future__ import annotations
+
+import csv
+import re
+from pathlib import Path
+
+from permitline._reader.columns import (
+    MAX_ROWS,
+    MAX_TITLE_ROWS,
+    Row,
+    header_score,
+    looks_like_signal,
+)
+from permitline.errors import InputError
+
+_SEPARATORS = ",;\t|"
+_DECLARATION = re.compile(r'"?sep=([^\w"])"?[,;\s]*', re.IGNORECASE)
+
+
+def read_rows(text: str, path: Path) -> list[Row]:
+    """The rows that are not empty."""
+    lines = text.split("\n")
+    if len(lines) > 20 * MAX_ROWS:
+        raise InputError(f"a signal list has at most {MAX_ROWS} rows", path)
+    if declared := _DECLARATION.fullmatch(lines[0]):
+        separator, lines[0] = declared[1], ""
+    else:
+        head = [line for line in lines if line.strip(_SEPARATORS + " ")][: MAX_TITLE_ROWS + 1]
+        separator = max(
+            _SEPARATORS,
+            key=lambda mark: max((header_score(_split(line, mark)) for line in head), default=0),
+        )
+    # Strict, because a lenient reader lets one stray quote swallow the rest of the file.
+    padding = re.compile(f'" +(?={re.escape(separator)}|$)')
+    reader = csv.reader(
+        (padding.sub('"', line) + "\n" for line in lines),
+        delimiter=separator,
+        skipinitialspace=True,
+        strict=True,
+    )
+    rows: list[Row] = []
+    start = 1
+    try:
+        for cells in reader:
+            for inner in lines[start : reader.line_num]:
+                if looks_like_signal(_split(inner, separator)):
+                    raise InputError("a quote opened here swallows the signal below", path, start)
+            if any(cell.strip() for cell in cells):
+                rows.append((start, cells))
+            if len(rows) > MAX_ROWS:
+                raise InputError(f"a signal list has at most {MAX_ROWS} rows", path, start)
+            start = reader.line_num + 1
+    except csv.Error as error:
+        cause = f"not valid CSV ({error}); look for a quote that is stray or never closed"
+        raise InputError(cause, path, start) from None
+    return rows
+
+
+def _split(line: str, separator: str) -> list[str]:
+    return [cell.strip('" ') for cell in line[:10_000].split(separator)]

@@ -1,0 +1,259 @@
+"""From a plant's TOML file to a validated `Plant`."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from permitline import examples
+from permitline._reader.decoding import check_encoding
+from permitline._reader.signal_list import read_signals
+from permitline._reader.toml import Table, read_toml
+from permitline._rules import match_names, parse_rule
+from permitline._text import counted, hint, located, quote
+from permitline._units import SECOND, US, parse_length_m
+from permitline.errors import InputError
+from permitline.plant import MN_NODE, Input, Network, Output, Plant, Rule, Wire
+
+FORMAT = 1
+MAX_MODES = 16
+MAX_NETWORKS = 64
+MAX_RULES = 10_000
+MAX_WIRES = 10_000
+MAX_CABLE_M = 1000
+# Inputs and outputs named by all rules together, once globs are expanded.
+MAX_REFERENCES = 2_000_000
+
+_TOP_KEYS = (
+    *("format", "name", "pv_prefix", "signals", "encoding", "sheet"),
+    *("modes", "start_mode", "watchdog", "network", "rule", "wire"),
+)
+_IDENTIFIER = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
+_PV_PREFIX = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_:+-]{0,39}")
+
+
+def read_plant(source: str | os.PathLike[str]) -> Plant:
+    top = read_toml(_locate(source))
+    version = top.get("format", int) if "format" in top else None
+    if version not in (None, FORMAT):
+        raise top.error(f"this release reads plants of format {FORMAT}, not {version}", "format")
+    top.allow(_TOP_KEYS)
+    if version is None:
+        raise top.error(f"the key 'format' is missing; a plant starts with format = {FORMAT}")
+    name = _label(top)
+    modes = _modes(top)
+    networks = _networks(top)
+    plant = Plant(
+        name=name,
+        pv_prefix=_pv_prefix(top, name),
+        path=top.path,
+        modes=modes,
+        start_mode=top.choice("start_mode", modes, modes[0]),
+        watchdog_ns=top.duration("watchdog", 100 * US, 30 * SECOND, "100ms"),
+        networks=networks,
+        inputs=(),
+        outputs=(),
+        rules=(),
+    )
+    signals = _signals(top, plant)
+    plant = replace(
+        plant,
+        inputs=tuple(signal for signal in signals if isinstance(signal, Input)),
+        outputs=tuple(signal for signal in signals if isinstance(signal, Output)),
+    )
+    plant = replace(plant, rules=_rules(top, plant), wires=_wires(top, plant))
+    return replace(plant, warnings=_warnings(plant))
+
+
+def _locate(source: str | os.PathLike[str]) -> Path:
+    path = Path(source)
+    shipped = examples.names()
+    if os.fspath(source) in shipped and not os.path.isfile(path):
+        return examples.plant_path(os.fspath(source))
+    if not os.path.exists(path):
+        cause = f"no such file, and no such example (the examples are: {', '.join(shipped)})"
+        raise InputError(cause, path)
+    if path.suffix.lower() in (".csv", ".xlsx"):
+        raise InputError("this is a signal list; give the plant's TOML file, which names it", path)
+    return path
+
+
+def _label(table: Table) -> str:
+    name = table.get("name", str).strip()
+    if not 1 <= len(name) <= 200:
+        raise table.error("'name' must have from 1 to 200 characters", "name")
+    return name
+
+
+def _pv_prefix(top: Table, name: str) -> str:
+    prefix = top.get("pv_prefix", str, re.sub(r"[^A-Z0-9]+", "_", name.upper())[:40])
+    if not _PV_PREFIX.fullmatch(prefix):
+        cause = f"'pv_prefix' takes up to 40 ASCII letters, digits and _ : + -, not {quote(prefix)}"
+        raise top.error(cause, "pv_prefix")
+    return prefix
+
+
+def _check_identifier(kind: str, name: str, earlier: list[str]) -> None:
+    if not _IDENTIFIER.fullmatch(name):
+        raise InputError(
+            f"{quote(name)} cannot be a {kind}'s name: use up to 40 ASCII letters, digits, _ and -,"
+            " and start with a letter or digit"
+        )
+    if name.casefold() in map(str.casefold, earlier):
+        raise InputError(f"duplicate {kind} {quote(name)}")
+
+
+def _modes(top: Table) -> tuple[str, ...]:
+    modes = top.items("modes", str, ["operation"])
+    if len(modes) > MAX_MODES:
+        raise top.error(f"a plant has at most {MAX_MODES} modes, not {len(modes)}", "modes")
+    for index, mode in enumerate(modes):
+        with top.blame("modes", index):
+            _check_identifier("mode", mode, modes[:index])
+    return tuple(modes)
+
+
+def _networks(top: Table) -> tuple[Network, ...]:
+    networks: list[Network] = []
+    for table in top.tables("network", MAX_NETWORKS):
+        table.allow(("name", "nodes", "cable", "schedule", "cycle", "phy"), _TOP_KEYS)
+        name = table.get("name", str)
+        with table.blame("name"):
+            _check_identifier("network", name, [network.name for network in networks])
+        nodes = table.items("nodes", int)
+        for index, node in enumerate(nodes):
+            if not 1 <= node < MN_NODE:
+                cause = f"CN ids run from 1 to 239, not {node}; the MN, {MN_NODE}, is not listed"
+                raise table.error(cause, "nodes", index)
+            if node in nodes[:index]:
+                raise table.error(f"duplicate node {node}", "nodes", index)
+        cycle_ns = table.duration("cycle", US, SECOND) if "cycle" in table else None
+        if cycle_ns is not None and cycle_ns % US:
+            cause = "'cycle' must be whole microseconds, the unit of POWERLINK's cycle length"
+            raise table.error(cause, "cycle")
+        networks.append(
+            Network(
+                name=name,
+                nodes=tuple(nodes),
+                cables_m=_cables(table, len(nodes)),
+                schedule=table.choice("schedule", ("chained", "polled"), "chained"),
+                cycle_ns=cycle_ns,
+                phy_ns=table.duration("phy", 100, 2 * US, "400ns"),
+                line=table.line(),
+            )
+        )
+    if not networks:
+        raise top.error("a plant needs at least one [[network]]")
+    return tuple(networks)
+
+
+def _cables(table: Table, hops: int) -> tuple[float, ...]:
+    given = table.raw("cable")
+    texts = given if isinstance(given, list) else [given] * hops
+    if len(texts) != hops:
+        cause = f"'cable' lists {counted(len(texts), 'length')} for {counted(hops, 'hop')}"
+        raise table.error(cause + "; the first hop is from the MN", "cable")
+    lengths = []
+    for index, text in enumerate(texts):
+        with table.blame("cable", index, prefix="cable: "):
+            lengths.append(parse_length_m(str(text)))
+            if lengths[-1] > MAX_CABLE_M:
+                raise InputError(f"a hop is at most {MAX_CABLE_M}m, not {quote(text)}")
+    return tuple(lengths)
+
+
+def _signals(top: Table, plant: Plant) -> list[Input | Output]:
+    path = top.path.parent / top.get("signals", str).replace("\\", "/")
+    if not os.path.isfile(path):
+        raise top.error(f"the signal list {path} is not a file", "signals")
+    encoding, sheet = (top.get(key, str) if key in top else None for key in ("encoding", "sheet"))
+    if encoding is not None:
+        with top.blame("encoding"):
+            check_encoding(encoding)
+    return read_signals(path, plant.networks, plant.modes, encoding, sheet)
+
+
+def _rules(top: Table, plant: Plant) -> tuple[Rule, ...]:
+    inputs = {signal.name: signal for signal in plant.inputs}
+    outputs = {signal.name: signal for signal in plant.outputs}
+    rules = []
+    references = 0
+    for table in top.tables("rule", MAX_RULES):
+        table.allow(("name", "when", "inhibit", "engine"), _TOP_KEYS)
+        name, when = _label(table), table.get("when", str)
+        with table.blame("when", prefix=f"rule {quote(name)}: "):
+            expression = parse_rule(when, inputs, plant.modes, outputs)
+        engine = table.choice("engine", ("fabric", "ps"), "fabric")
+        rule = Rule(name, when, expression, _inhibit(table, inputs, outputs), engine, table.line())
+        with table.blame("when", prefix=f"rule {quote(name)}: "):
+            _check_one_network([inputs[n] for n in rule.inputs], [outputs[n] for n in rule.inhibit])
+        references += len(rule.inputs) + len(rule.inhibit)
+        if references > MAX_REFERENCES:
+            raise table.error(f"the rules name more than {MAX_REFERENCES} signals in all")
+        rules.append(rule)
+    return tuple(rules)
+
+
+def _inhibit(table: Table, inputs: dict[str, Input], outputs: dict[str, Output]) -> tuple[str, ...]:
+    given = table.raw("inhibit")
+    names: dict[str, None] = {}
+    for index, pattern in enumerate(
+        [given] if isinstance(given, str) else table.items("inhibit", str)
+    ):
+        with table.blame("inhibit", index, prefix="inhibit: "):
+            matches = match_names(pattern, outputs)
+            if not matches:
+                advice = ", only inputs" if match_names(pattern, inputs) else hint(pattern, outputs)
+                raise InputError(f"{quote(pattern)} matches no output{advice}")
+        names.update(dict.fromkeys(matches))
+    return tuple(names)
+
+
+def _check_one_network(inputs: list[Input], outputs: list[Output]) -> None:
+    for output in {signal.network: signal for signal in outputs}.values():
+        if foreign := [signal for signal in inputs if signal.network != output.network]:
+            source = min(foreign, key=lambda signal: signal.name)
+            raise InputError(
+                f"the input {quote(source.name)} is on network {quote(source.network)}, but the"
+                f" output {quote(output.name)} is on {quote(output.network)};"
+                " only a [[wire]] carries a signal between networks"
+            )
+
+
+def _wires(top: Table, plant: Plant) -> tuple[Wire, ...]:
+    wires: dict[str, Wire] = {}
+    for table in top.tables("wire", MAX_WIRES):
+        table.allow(("from", "to"), _TOP_KEYS)
+        with table.blame("from", prefix="a wire runs from an output: "):
+            source = plant.output(table.get("from", str))
+        with table.blame("to", prefix="a wire runs to an input: "):
+            target = plant.input(table.get("to", str))
+        if first := wires.get(target.name):
+            cause = f"{quote(target.name)} is already driven by the wire on line {first.line}"
+            raise table.error(cause, "to")
+        if not target.healthy:
+            cause = f"{quote(target.name)} has healthy = 0, so it would read an inhibit as healthy"
+            raise table.error(cause, "to")
+        wires[target.name] = Wire(source.name, target.name, table.line())
+    return tuple(wires.values())
+
+
+def _warnings(plant: Plant) -> tuple[str, ...]:
+    used = frozenset().union(*(rule.inputs for rule in plant.rules))
+    unused = [
+        located(f"no rule uses the input {quote(i.name)}", i.path, i.line)
+        for i in plant.inputs
+        if i.name not in used
+    ]
+    unruled = [
+        located(
+            f"the output {quote(o.name)} has no rule, so it permits whenever its node runs",
+            o.path,
+            o.line,
+        )
+        for o in plant.outputs
+        if not plant.rules_of(o.name)
+    ]
+    return (*unruled, *unused)

@@ -1,0 +1,209 @@
+"""From the rows of a signal list to inputs and outputs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from permitline._reader import delimited, workbook
+from permitline._reader.columns import (
+    DIRECTIONS,
+    INPUT_ONLY,
+    MAX_COLUMNS,
+    REQUIRED,
+    Row,
+    column_name,
+    find_header,
+    keyword,
+    map_columns,
+    trim,
+)
+from permitline._reader.decoding import decode, read_bytes
+from permitline._text import hint, quote
+from permitline._units import SECOND, parse_duration_ns
+from permitline.errors import InputError
+from permitline.plant import INPUT_CHANNELS, MN_NODE, OUTPUT_CHANNELS, Input, Network, Output
+
+MAX_BYTES = 16 << 20
+MAX_FILTER_NS = 60 * SECOND
+
+# What EPICS allows in a record name, less the marks that rules, scenarios and CSV files use.
+_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_:+<>{}-]{0,59}")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_RESETS = {"manual": True, "auto": False, "automatic": False}
+_YES_NO = {
+    **dict.fromkeys(("yes", "y", "true", "1"), True),
+    **dict.fromkeys(("no", "n", "false", "0"), False),
+}
+_LEVELS = {"1": 1, "0": 0, "high": 1, "low": 0, "true": 1, "false": 0}
+_NOT_APPLICABLE = ("", "-", "\N{EN DASH}", "\N{EM DASH}", "n/a")
+_T = TypeVar("_T")
+
+
+def read_signals(
+    path: Path,
+    networks: Sequence[Network],
+    modes: Sequence[str],
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> list[Input | Output]:
+    """Every signal of a CSV or xlsx file, in the file's order."""
+    rows = _read_rows(path, encoding, sheet)
+    start = find_header(rows, path)
+    header_line, header = rows[start]
+    try:
+        if len(header) > MAX_COLUMNS:
+            raise InputError(f"a signal list has at most {MAX_COLUMNS} columns")
+        places = map_columns(header)
+    except InputError as error:
+        raise error.at(path, header_line) from None
+
+    by_name: dict[str, Input | Output] = {}
+    by_pin: dict[tuple[str, int, type, int], Input | Output] = {}
+    for line, cells in rows[start + 1 :]:
+        record = {name: trim(cells[i]) if i < len(cells) else "" for name, i in places.items()}
+        if _is_no_signal(cells, record, places):
+            continue
+        try:
+            if any(trim(cell) for cell in cells[len(header) :]):
+                raise InputError(
+                    f"this row has more cells than the header's {len(header)};"
+                    " put quotes around text that holds the separator"
+                )
+            signal = _signal(record, networks, modes, path, line)
+            if first := by_name.get(signal.name):
+                raise InputError(f"duplicate name {quote(first.name)}, first on line {first.line}")
+            pin = (signal.network, signal.node, type(signal), signal.channel)
+            if first := by_pin.get(pin):
+                raise InputError(
+                    f"duplicate channel: {quote(signal.name)} is on {type(signal).__name__.lower()}"
+                    f" {signal.channel} of node {signal.node}, as is {quote(first.name)}"
+                    f" on line {first.line}"
+                )
+        except InputError as error:
+            raise error.at(path, line) from None
+        by_name[signal.name] = by_pin[pin] = signal
+    if not by_name:
+        raise InputError("no signals follow the header", path, header_line)
+    return list(by_name.values())
+
+
+def _read_rows(path: Path, encoding: str | None, sheet: str | None) -> list[Row]:
+    data = read_bytes(path, MAX_BYTES)
+    if data.startswith(b"PK\x03\x04"):
+        return workbook.read_rows(data, path, sheet)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        cause = "this is an old .xls or a password-protected workbook; save it as xlsx or CSV"
+        raise InputError(cause, path)
+    return delimited.read_rows(decode(data, path, encoding), path)
+
+
+def _is_no_signal(cells: list[str], record: dict[str, str], places: dict[str, int]) -> bool:
+    """A comment, a note in a column of the user's own, or the header once more."""
+    first = trim(cells[0])
+    if first.startswith("#") and not _SPREADSHEET_ERROR.match(first):
+        # In a first column of the user's own, '#12' is a tag, and the row is still a signal.
+        if 0 in places.values() or keyword(record["direction"]) not in DIRECTIONS:
+            return True
+    return not any(record.values()) or all(column_name(v) == k for k, v in record.items())
+
+
+def _signal(
+    record: dict[str, str], networks: Sequence[Network], modes: Sequence[str], path: Path, line: int
+) -> Input | Output:
+    for column in (*REQUIRED, *INPUT_ONLY):
+        if record.get(column) == workbook.UNCALCULATED:
+            raise InputError(
+                f"'{column}' is a formula with no saved result;"
+                " open the workbook in a spreadsheet program and save it"
+            )
+        if column in REQUIRED and not record[column]:
+            raise InputError(f"'{column}' is empty (a row that is no signal must start with #)")
+    name = record["name"]
+    if not _NAME.fullmatch(name):
+        raise InputError(
+            f"{quote(name)} cannot be a signal's name, which becomes a PV name: use up to 60 ASCII"
+            " letters, digits and _ : + - < > { }, and start with a letter, digit or _"
+        )
+    network = _choose("network", record["network"], {n.name.casefold(): n for n in networks})
+    node = MN_NODE if keyword(record["node"]) == "mn" else _whole("node", record["node"])
+    if node not in network.chain:
+        raise InputError(
+            f"network {quote(network.name)} has no node {node}; use one of its 'nodes',"
+            f" or {MN_NODE} for the MN"
+        )
+    direction = _choose("direction", record["direction"], DIRECTIONS)
+    channel = _whole("channel", record["channel"])
+    channels = INPUT_CHANNELS if direction == "in" else OUTPUT_CHANNELS
+    if channel >= channels:
+        raise InputError(f"{direction}put channels run from 0 to {channels - 1}, not {channel}")
+    common: dict[str, Any] = {
+        "group": record.get("group", ""),
+        "description": record.get("description", ""),
+        "path": path,
+        "line": line,
+    }
+    if direction == "in":
+        return Input(name, network.name, node, channel, **_settings(record, modes), **common)
+    _refuse_input_settings(record, modes)
+    return Output(name, network.name, node, channel, **common)
+
+
+def _settings(record: dict[str, str], modes: Sequence[str]) -> dict[str, Any]:
+    known = {mode.casefold(): mode for mode in modes}
+    listed = re.findall(r"[^\s,;]+", record.get("bypass_in", ""))
+    return {
+        "manual": _choose("reset", record.get("reset") or "manual", _RESETS),
+        "bypass_in": frozenset(_choose("mode", word, known) for word in listed),
+        "bypassable": _choose("bypassable value", record.get("bypassable") or "yes", _YES_NO),
+        "healthy": _choose("healthy level", record.get("healthy") or "1", _LEVELS),
+        "filter_ns": _filter_ns(record.get("filter") or "0"),
+    }
+
+
+def _refuse_input_settings(record: dict[str, str], modes: Sequence[str]) -> None:
+    """Defaults, filled down a whole column, do no harm. Anything else would not be obeyed."""
+    for column in INPUT_ONLY:
+        cell = record.get(column, "")
+        if keyword(cell) in _NOT_APPLICABLE or (column == "bypassable" and keyword(cell) == "no"):
+            continue
+        if _settings({column: cell}, modes) != _settings({}, modes):
+            raise InputError(
+                f"'{column}' is {quote(cell)}, but it applies only to inputs;"
+                " an output follows its rules, and its pin is high for permit"
+            )
+
+
+def _number_form(cell: str) -> str:
+    """Spreadsheets write 1 as 1.0 or 1,00."""
+    word = keyword(cell)
+    match = re.fullmatch(r"([0-9]+)[.,]0*", word)
+    return match[1] if match else word
+
+
+def _choose(meaning: str, cell: str, choices: Mapping[str, _T]) -> _T:
+    word = _number_form(cell)
+    if word not in choices:
+        raise InputError(f"unknown {meaning} {quote(cell)}{hint(word, choices)}")
+    return choices[word]
+
+
+def _whole(column: str, cell: str) -> int:
+    word = _number_form(cell)
+    if not re.fullmatch(r"[0-9]{1,9}", word):
+        raise InputError(f"'{column}' must be a whole number from 0 up, not {quote(cell)}")
+    return int(word)
+
+
+def _filter_ns(cell: str) -> int:
+    if re.match(r"[1-9][0-9]{0,2},[0-9]{3}(?![0-9])", cell):
+        raise InputError(f"filter: the comma in {quote(cell)} may mark decimals or thousands")
+    try:
+        value = parse_duration_ns(cell.replace(",", "."))
+    except InputError as error:
+        raise InputError(f"filter: {error.cause}") from None
+    if value > MAX_FILTER_NS:
+        raise InputError(f"a filter is at most 60s, not {quote(cell)}")
+    return value
