@@ -1,0 +1,39 @@
+"""What an operator can ask of a running plant. docs/node-application.md says how it travels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+__all__ = ["Bypass", "Command", "Reset", "SetMode", "Unbypass"]
+
+
+@dataclass(frozen=True)
+class Reset:
+    """Clear one input's latch or, without a signal, every latch whose cause has gone."""
+
+    signal: str | None = None
+
+
+@dataclass(frozen=True)
+class Bypass:
+    """Treat an input as healthy for a time. It replaces any bypass that the input has."""
+
+    signal: str
+    duration_ns: int
+
+
+@dataclass(frozen=True)
+class Unbypass:
+    """End an input's bypass now."""
+
+    signal: str
+
+
+@dataclass(frozen=True)
+class SetMode:
+    """Change to one of the plant's modes."""
+
+    mode: str
+
+
+Command = Reset | Bypass | Unbypass | SetMode

@@ -1,0 +1,100 @@
+"""The application of one node, MN or CN. docs/node-application.md describes what it does."""
+
+from __future__ import annotations
+
+import threading
+
+from permitline._powerlink.wire import MN, State
+from permitline.commands import Command
+from permitline.errors import InputError
+from permitline.plant import Plant
+
+from ._cn import ControlledNode
+from ._diagnostics import Diagnostic
+from ._driver import FabricError
+from ._mn import ManagingNode
+from ._node import Node
+from ._ticket import Ticket
+from .bus import Bus
+
+__all__ = ["Diagnostic", "FabricError", "NodeApplication", "State", "Ticket"]
+
+
+class NodeApplication:
+    """Governs the fabric behind `bus` as `node` of the plant's `network`; node 240 is the MN.
+
+    Only `run` touches the bus's registers. Everything else may be used from any thread.
+    """
+
+    def __init__(self, bus: Bus, plant: Plant, network: str, node: int) -> None:
+        if node not in plant.network(network).chain:
+            raise InputError(f"network {network!r} has no node {node}", plant.path)
+        self._bus = bus
+        self._node = Node(bus, plant, network, node)
+        self._role = ManagingNode(self._node) if node == MN else ControlledNode(self._node)
+        self._lock = threading.Lock()
+        self._stopping = False
+
+    def run(self) -> None:
+        """Load the tables, boot and serve until `stop`, which leaves every output inhibiting.
+
+        Raises `FabricError` if the bus does not lead to working Permitline gateware. After any
+        exception the fabric is left alone, and its watchdog ends the permits.
+        """
+        try:
+            self._node.start()
+            self._role.start()
+            while not self._stopping:
+                self._node.serve(self._role)
+            self._node.shut_down()
+        finally:
+            with self._lock:
+                self._stopping = True
+            if isinstance(self._role, ManagingNode):
+                self._role.dispatcher.abandon("the application has stopped")
+
+    def stop(self) -> None:
+        """Make `run` return. An application runs only once."""
+        self._stopping = True
+        self._bus.wake()
+
+    def submit(self, command: Command) -> Ticket:
+        """Carry out a command on this network. What cannot be done ends in the ticket's error."""
+        ticket = Ticket(command)
+        with self._lock:
+            if not isinstance(self._role, ManagingNode):
+                ticket._finish("only the MN takes commands")
+            elif self._stopping:
+                ticket._finish("the application has stopped")
+            else:
+                self._role.dispatcher.submit(ticket)
+                self._bus.wake()
+        return ticket
+
+    @property
+    def state(self) -> State:
+        """This node's NMT state."""
+        return self._node.state
+
+    @property
+    def mode(self) -> str:
+        """The mode in effect on this node."""
+        return self._node.plant.modes[self._node.interlock.mode]
+
+    @property
+    def node_states(self) -> dict[int, State]:
+        """This node's NMT state and, on the MN, each CN's as last heard: OFF if it is absent."""
+        others = self._role.node_states if isinstance(self._role, ManagingNode) else {}
+        return {self._node.id: self.state, **others}
+
+    @property
+    def ready(self) -> bool:
+        """This node is OPERATIONAL and, on the MN, so is every CN."""
+        if isinstance(self._role, ManagingNode) and not self._role.all_started:
+            return False
+        return self.state is State.OPERATIONAL
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The problems that last, oldest first. The logger `permitline_ps` gets them too."""
+        return self._node.diagnostics.current
