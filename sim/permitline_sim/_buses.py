@@ -1,0 +1,169 @@
+"""The two clients of a simulated node's AXI port: its application, and a probe for tests."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Callable, Sequence
+
+from greenlet import GreenletExit, getcurrent, greenlet
+
+from permitline._fabric.registers import ADDRESS_BITS
+
+from ._errors import TwinError
+from ._native import APPLICATION, FS_PER_NS, MAX_TIME_NS, PROBE, Harness
+
+# Python takes no simulated time, so a loop that only watches the clock would never see it move.
+_LOOKS_AT_A_STILL_CLOCK = 10_000
+_BUSY_WAIT_NS = 1000
+_PROBE_STEP_NS = 64
+
+
+class _Client:
+    _client: int
+
+    def __init__(self, harness: Harness, node: int) -> None:
+        self._harness = harness
+        self._node = node
+        self._woken = False
+
+    def read(self, address: int) -> int:
+        return self.read_block(address, 1)[0]
+
+    def write(self, address: int, value: int) -> None:
+        self.write_block(address, (value,))
+
+    def read_block(self, address: int, count: int) -> list[int]:
+        self._check(address, count)
+        if count == 0:
+            return []
+        self._harness.bus_read(self._node, self._client, address, count)
+        self._await_read()
+        words = array("I", bytes(4 * count))
+        self._harness.bus_collect(self._node, self._client, words.buffer_info()[0], count)
+        return words.tolist()
+
+    def write_block(self, address: int, words: Sequence[int]) -> None:
+        self._check(address, len(words))
+        packed = array("I", list(words))
+        self._harness.bus_write(self._node, self._client, address, *packed.buffer_info())
+
+    def wake(self) -> None:
+        self._woken = True
+
+    def _check(self, address: int, count: int) -> None:
+        if address % 4 or count < 0 or not 0 <= address <= (1 << ADDRESS_BITS) - 4 * count:
+            raise ValueError(f"{count} words at {address:#x} are not on the node's bus")
+
+    def _await_read(self) -> None:
+        raise NotImplementedError
+
+
+class ArmBus(_Client):
+    """The bus of a program that runs in a greenlet, and sleeps while simulated time passes."""
+
+    _client = APPLICATION
+
+    def __init__(self, harness: Harness, node: int) -> None:
+        super().__init__(harness, node)
+        self._program: greenlet | None = None
+        self._now_fs = 0
+        self._looks = 0
+        self._waiting = False
+
+    @property
+    def running(self) -> bool:
+        return self._program is not None
+
+    def start(self, program: Callable[[], None]) -> None:
+        self._program = greenlet(program)
+        self.resume()
+
+    def resume(self) -> None:
+        """Run the program until it next needs time to pass. Its exceptions come out here."""
+        program = self._program
+        assert program is not None
+        self._now_fs = self._harness.node_time(self._node)
+        self._looks = 0
+        program.parent = getcurrent()
+        try:
+            program.switch()
+        finally:
+            if program.dead:
+                self._program = None
+
+    def kill(self) -> None:
+        """As SIGKILL: nothing that the program does while it unwinds reaches the fabric."""
+        program, self._program = self._program, None
+        if program is not None:
+            self._harness.bus_halt(self._node)
+            program.parent = getcurrent()
+            program.throw(GreenletExit)
+
+    def deliver_wake(self) -> None:
+        """`wake` only sets a flag, because any thread may call it."""
+        if self._woken and self._waiting:
+            self._harness.bus_wake(self._node)
+
+    def now_ns(self) -> int:
+        if getcurrent() is self._program:
+            self._looks += 1
+            if self._looks > _LOOKS_AT_A_STILL_CLOCK:
+                self._sleep(_BUSY_WAIT_NS)
+        return self._now_fs // FS_PER_NS
+
+    def wait(self, timeout_ns: int) -> None:
+        self._check(0, 0)
+        self._waiting = True
+        self._sleep(0 if self._woken else timeout_ns)
+        self._waiting = self._woken = False
+
+    def _sleep(self, time_ns: int) -> None:
+        time_fs = min(max(int(time_ns), 0), MAX_TIME_NS) * FS_PER_NS
+        self._harness.bus_wait(self._node, min(self._now_fs + time_fs, MAX_TIME_NS * FS_PER_NS))
+        self._await_read()
+
+    def _check(self, address: int, count: int) -> None:
+        if self._program is None:
+            raise GreenletExit
+        if getcurrent() is not self._program:
+            raise TwinError("only the application may use its bus; others have Node.bus")
+        super()._check(address, count)
+
+    def _await_read(self) -> None:
+        assert self._program and self._program.parent is not None
+        self._program.parent.switch()
+
+
+class ProbeBus(_Client):
+    """A bus for the twin's caller. The whole plant runs on while a read or a wait lasts."""
+
+    _client = PROBE
+
+    def __init__(
+        self,
+        harness: Harness,
+        node: int,
+        now_ns: Callable[[], int],
+        run: Callable[[int], None],
+        powered: Callable[[], bool],
+    ) -> None:
+        super().__init__(harness, node)
+        self.now_ns = now_ns
+        self._run = run
+        self._powered = powered
+
+    def wait(self, timeout_ns: int) -> None:
+        end_ns = self.now_ns() + timeout_ns
+        self._await_read()
+        while self.now_ns() < end_ns and not (self._woken or self._harness.irq(self._node)):
+            self._run(min(_PROBE_STEP_NS, end_ns - self.now_ns()))
+        self._woken = False
+
+    def _check(self, address: int, count: int) -> None:
+        if not self._powered():
+            raise TwinError("the node has no power")
+        super()._check(address, count)
+
+    def _await_read(self) -> None:
+        while self._harness.bus_outstanding(self._node, PROBE):
+            self._run(_PROBE_STEP_NS)

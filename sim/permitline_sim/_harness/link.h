@@ -1,0 +1,181 @@
+// One direction of a cable with its two PHYs, and what can go wrong on it.
+#pragma once
+
+#include <cstdint>
+#include <deque>
+#include <limits>
+#include <utility>
+#include <vector>
+
+using Time = int64_t;  // femtoseconds since power-on
+constexpr Time NS = 1'000'000;
+constexpr Time NEVER = std::numeric_limits<Time>::max();
+
+// One clock of a port, as on GMII: a byte and two flags. 0 is idle.
+using Symbol = uint16_t;
+constexpr Symbol VALID = 0x100;
+constexpr Symbol ERROR = 0x200;
+
+constexpr int PREAMBLE_BYTES = 8;
+constexpr int GAP_BYTES = 12;
+constexpr uint8_t DELIMITER = 0xD5;
+constexpr int MESSAGE_SYMBOL = PREAMBLE_BYTES + 14;
+constexpr int SOURCE_SYMBOL = PREAMBLE_BYTES + 16;
+
+// What a port sent, by the number of the sender's clock edge.
+class DelayLine {
+public:
+    void resize(int64_t clocks) {
+        size_t size = 1;
+        while (size < size_t(clocks)) size *= 2;
+        symbols_.assign(size, 0);
+        mask_ = size - 1;
+    }
+    Symbol &operator[](int64_t edge) { return symbols_[size_t(edge) & mask_]; }
+
+private:
+    std::vector<Symbol> symbols_{0};
+    size_t mask_ = 0;
+};
+
+// The layout is shared with _native.py. The frame's bytes follow.
+struct FrameHeader {
+    Time start, end;
+    int32_t tap;
+    uint16_t length, flagged;
+};
+
+// Gathers the frames that pass one port in one direction.
+class Tap {
+public:
+    int id = -1;
+
+    void attach(int new_id) {
+        id = new_id;
+        state_ = State::JOINING;
+    }
+
+    void see(Symbol symbol, Time at, std::vector<uint8_t> &log) {
+        if (!(symbol & VALID)) {
+            if (state_ == State::PREAMBLE || state_ == State::DATA) record(at, log);
+            state_ = State::IDLE;
+            return;
+        }
+        if (state_ == State::IDLE) {
+            start_ = at;
+            flagged_ = false;
+            bytes_.clear();
+            state_ = State::PREAMBLE;
+        }
+        flagged_ |= bool(symbol & ERROR);
+        if (state_ == State::PREAMBLE && uint8_t(symbol) == DELIMITER) {
+            state_ = State::DATA;
+        } else if (state_ == State::DATA && bytes_.size() < UINT16_MAX) {
+            bytes_.push_back(uint8_t(symbol));
+        }
+    }
+
+private:
+    enum class State { JOINING, IDLE, PREAMBLE, DATA };
+
+    void record(Time end, std::vector<uint8_t> &log) {
+        const FrameHeader header{start_, end, id, uint16_t(bytes_.size()), flagged_};
+        const auto *raw = reinterpret_cast<const uint8_t *>(&header);
+        log.insert(log.end(), raw, raw + sizeof header);
+        log.insert(log.end(), bytes_.begin(), bytes_.end());
+    }
+
+    State state_ = State::JOINING;
+    Time start_ = 0;
+    bool flagged_ = false;
+    std::vector<uint8_t> bytes_;
+};
+
+// What to do to the next `count` frames that match.
+struct Tamper {
+    int64_t count;
+    int message, source;          // -1 matches any
+    int64_t position;             // the symbol to change, or -1 to put `replacement` in its place
+    Symbol flip;
+    std::vector<Symbol> replacement;
+
+    bool selective() const { return message >= 0 || source >= 0; }
+};
+
+// The far end of a delay line. Its clock is the sender's, delayed, and runs whatever befalls the
+// sender or the cable, as a PHY's does.
+class Receiver {
+public:
+    DelayLine *line = nullptr;
+    Time period = 0;
+    Time next_edge = 0;
+    int64_t index = 0;  // of the symbol that `next_edge` samples
+    bool cut = false;
+    std::deque<Tamper> tampers;
+    std::deque<std::vector<Symbol>> injections;
+
+    Symbol next() {
+        const Symbol sent = line && index >= 0 ? (*line)[index] : 0;
+        const Symbol symbol = overlay(pass(sent));
+        idle_clocks_ = symbol & VALID ? 0 : idle_clocks_ + 1;
+        ++index;
+        next_edge += period;
+        return symbol;
+    }
+
+private:
+    Symbol pass(Symbol sent) {
+        if (!(sent & VALID)) {
+            position_ = -1;
+            return cut ? 0 : sent;
+        }
+        if (++position_ == 0) begin_frame();
+        // Once any of a frame is lost, so is the rest.
+        muted_ |= cut;
+        if (muted_) return 0;
+        return position_ == flip_position_ ? sent ^ flip_ : sent;
+    }
+
+    void begin_frame() {
+        flip_position_ = -1;
+        muted_ = cut || played_ < playing_.size();
+        if (muted_) return;
+        for (auto tamper = tampers.begin(); tamper != tampers.end(); ++tamper) {
+            if (!matches(MESSAGE_SYMBOL, tamper->message)) continue;
+            if (!matches(SOURCE_SYMBOL, tamper->source)) continue;
+            flip_position_ = tamper->position;
+            flip_ = tamper->flip;
+            if (tamper->position < 0) {
+                muted_ = true;
+                playing_ = tamper->replacement;
+                played_ = 0;
+            }
+            if (--tamper->count == 0) tampers.erase(tamper);
+            return;
+        }
+    }
+
+    // The harness shortens its blocks so that these symbols have been sent already.
+    bool matches(int offset, int wanted) {
+        return wanted < 0 || (*line)[index + offset] == (VALID | wanted);
+    }
+
+    Symbol overlay(Symbol passed) {
+        if (played_ < playing_.size()) return playing_[played_++];
+        if (injections.empty() || passed & VALID) return passed;
+        // An injection ends in a gap of its own choice, which a following one does not add to.
+        if (idle_clocks_ < GAP_BYTES && index != injection_end_) return passed;
+        playing_ = std::move(injections.front());
+        injections.pop_front();
+        injection_end_ = index + int64_t(playing_.size());
+        played_ = 1;
+        return playing_[0];
+    }
+
+    int64_t position_ = -1, flip_position_ = -1;
+    Symbol flip_ = 0;
+    bool muted_ = false;
+    std::vector<Symbol> playing_;
+    size_t played_ = 0;
+    int64_t idle_clocks_ = GAP_BYTES, injection_end_ = std::numeric_limits<int64_t>::min();
+};

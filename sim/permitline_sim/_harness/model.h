@@ -1,0 +1,43 @@
+// What the harness needs of a compiled node. The two are separate libraries, so that one node of
+// a plant can come from the traced build while the others run at full speed.
+#pragma once
+
+#include <cstdint>
+
+struct PortPins {
+    uint8_t *rx_clk, *rx_rise, *rx_fall;
+    const uint8_t *tx_rise, *tx_fall;
+};
+
+struct AxiPins {
+    uint32_t *awaddr, *wdata, *araddr;
+    uint8_t *awvalid, *wvalid, *wstrb, *bready, *arvalid, *rready;
+    const uint8_t *awready, *wready, *bvalid, *bresp, *arready, *rvalid, *rresp;
+    const uint32_t *rdata;
+};
+
+struct Pins {
+    uint8_t *clk, *rst;
+    PortPins port[2];
+    uint32_t *inputs;  // four words, lowest first
+    uint32_t *readback;
+    const uint32_t *permits;
+    const uint8_t *irq;
+    AxiPins axi;
+};
+
+class Model {
+public:
+    virtual ~Model() = default;
+    virtual void eval() = 0;
+    // These do nothing in the plain build.
+    virtual void open_trace(const char *) {}
+    virtual void dump(uint64_t /* time_ps */) {}
+    virtual void close_trace() {}
+
+    Pins pins{};
+};
+
+using ModelFactory = Model *(*)();
+
+#define EXPORT extern "C" __attribute__((visibility("default")))

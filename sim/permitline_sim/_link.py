@@ -1,0 +1,81 @@
+"""One direction of a cable, and the harm that can be done to its frames."""
+
+from __future__ import annotations
+
+from array import array
+
+from permitline._powerlink import wire
+
+from ._native import ERROR, VALID, Harness
+
+PREAMBLE = b"\x55" * (wire.PREAMBLE_BYTES - 1) + b"\xd5"
+
+_LAST_BIT = 8 * (wire.MAX_FRAME_BYTES + wire.FCS_BYTES) - 1
+# The bit that would do most harm if a damaged frame were believed.
+_FIRST_FAULT_BIT = 8 * wire.RECORD_FAULTS.offset
+
+
+def symbols(data: bytes, preamble: bytes, gap_bytes: int) -> array[int]:
+    return array("H", [*(VALID | byte for byte in preamble + data), *[0] * gap_bytes])
+
+
+class Link:
+    """Acts on the next `count` frames to begin arriving at the link's far end.
+
+    `message` and `source` pick frames by POWERLINK message type and source node id. Requests queue
+    up, and each frame is taken by the oldest one that matches it.
+    """
+
+    def __init__(self, harness: Harness, node: int, port: int) -> None:
+        self._harness = harness
+        self._port = (node, port)
+
+    def corrupt(
+        self,
+        count: int = 1,
+        *,
+        bit: int = _FIRST_FAULT_BIT,
+        rx_er: bool = False,
+        message: int | None = None,
+        source: int | None = None,
+    ) -> None:
+        """Flip a bit or, with `rx_er`, leave it and have the PHY signal an error during its byte.
+
+        Bit 0 is the first of the destination address, and -64 the first of the preamble. A frame
+        that ends before the bit passes unharmed.
+        """
+        if not -8 * wire.PREAMBLE_BYTES <= bit <= _LAST_BIT:
+            raise ValueError(f"no frame has a bit {bit}")
+        flip = ERROR if rx_er else 1 << bit % 8
+        self._tamper(count, message, source, wire.PREAMBLE_BYTES + bit // 8, flip, array("H"))
+
+    def drop(
+        self, count: int = 1, *, message: int | None = None, source: int | None = None
+    ) -> None:
+        """Lose frames without a trace."""
+        self._tamper(count, message, source, -1, 0, array("H"))
+
+    def replace(
+        self, data: bytes, count: int = 1, *, message: int | None = None, source: int | None = None
+    ) -> None:
+        """Deliver `data`, such as an earlier `Frame.data`, in place of each frame."""
+        self._tamper(count, message, source, -1, 0, symbols(data, PREAMBLE, 1))
+
+    def _tamper(
+        self,
+        count: int,
+        message: int | None,
+        source: int | None,
+        position: int,
+        flip: int,
+        replacement: array[int],
+    ) -> None:
+        if not 1 <= count < 1 << 63:
+            raise ValueError(f"cannot act on {count} frames")
+        if not all(value is None or 0 <= value <= 255 for value in (message, source)):
+            raise ValueError("a message type and a node id are from 0 to 255")
+        wanted = [-1 if value is None else value for value in (message, source)]
+        if not self._harness.tamper(
+            *self._port, count, *wanted, position, flip, *replacement.buffer_info()
+        ):
+            raise ValueError("picking frames by type or source needs links of at least 190 ns")

@@ -1,0 +1,131 @@
+"""One simulated node, as the twin's caller handles it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from permitline._powerlink.wire import GAP_BYTES
+from permitline_ps.bus import Bus
+
+from ._buses import ArmBus, ProbeBus
+from ._errors import ApplicationError
+from ._link import PREAMBLE, symbols
+from ._records import Frame
+
+if TYPE_CHECKING:
+    from .twin import Twin
+
+
+class Node:
+    """A node's power, ARM and pins. Port 0 faces the MN, and port 1 the next node."""
+
+    def __init__(self, twin: Twin, index: int, network: str, node_id: int) -> None:
+        self.network = network
+        self.id = node_id
+        self.powered = False
+        self.application: Any = None
+        """The application that was started last."""
+        self._twin = twin
+        self._harness = twin._harness
+        self._index = index
+        self._arm = ArmBus(self._harness, index)
+        self.bus: Bus = ProbeBus(
+            self._harness, index, lambda: twin.now_ns, twin.run, lambda: self.powered
+        )
+        """A second client of the AXI port. The plant runs on while it reads or waits."""
+
+    def __repr__(self) -> str:
+        return f"<node {self.id} of network {self.network!r}>"
+
+    @property
+    def running(self) -> bool:
+        """Whether the application runs."""
+        return self._arm.running
+
+    def power_on(self) -> None:
+        """Give an unpowered node a fresh fabric, and start a new application if none runs."""
+        if not self.powered:
+            self._harness.power(self._index, 1)
+            self.powered = True
+        factory = self._twin._application
+        if self.running or factory is None:
+            return
+        bus = self._arm = ArmBus(self._harness, self._index)
+
+        def program() -> None:
+            self.application = factory(bus, self._twin.plant, self.network, self.id)
+            self.application.run()
+
+        self._guarded(lambda: bus.start(program))
+
+    def power_off(self) -> None:
+        """The outputs fall to inhibit, and a frame under way is cut short."""
+        self.halt()
+        self._harness.power(self._index, 0)
+        self.powered = False
+        self._twin._deliver()
+
+    def halt(self) -> None:
+        """Kill the application; the fabric runs on."""
+        self._guarded(self._arm.kill)
+
+    def reset(self, clocks: int = 16) -> None:
+        """Pulse the fabric's reset. The application is not told."""
+        if clocks < 1:
+            raise ValueError(f"a reset cannot last {clocks} clocks")
+        self._harness.reset(self._index, clocks)
+
+    def force_readback(self, mask: int, levels: int = 0) -> None:
+        """Hold the read-back pins in `mask` at `levels`; the others follow the outputs."""
+        self._harness.force_readback(self._index, mask, levels)
+
+    def inject(
+        self, port: int, data: bytes, *, preamble: bytes = PREAMBLE, gap_bytes: int = GAP_BYTES
+    ) -> None:
+        """Play a frame, FCS included, into a port once it is idle and earlier ones have played.
+
+        The neighbour's frames that begin meanwhile, or in the gap that follows, are lost.
+        """
+        if gap_bytes < 1:
+            raise ValueError("a frame is followed by a gap of at least one byte")
+        played = symbols(data, preamble, gap_bytes)
+        self._harness.inject(self._index, _checked(port), *played.buffer_info())
+
+    def tap(self, port: int, listener: Callable[[Frame], None]) -> Callable[[], None]:
+        """Pass each frame at a port, either way, to `listener`. Call the result to stop.
+
+        Frames come in the order in which they end.
+        """
+        listeners = self._twin._frame_listeners.setdefault(2 * self._index + _checked(port), [])
+        self._attach(port, not listeners, True)
+        listeners.append(listener)
+
+        def stop() -> None:
+            listeners.remove(listener)
+            self._attach(port, not listeners, False)
+
+        return stop
+
+    def _attach(self, port: int, needed: bool, on: bool) -> None:
+        for sent in (0, 1) if needed else ():
+            tap = 2 * (2 * self._index + port) + sent
+            self._harness.tap(self._index, port, sent, tap if on else -1)
+
+    def _resume(self) -> None:
+        self._guarded(self._arm.resume)
+
+    def _guarded(self, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except Exception as error:
+            raise ApplicationError(
+                f"the application of node {self.id} of network {self.network!r} failed: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+
+
+def _checked(port: int) -> int:
+    if port not in (0, 1):
+        raise ValueError(f"a node has ports 0 and 1, not {port}")
+    return port

@@ -1,0 +1,97 @@
+"""From power-on to a plant in service."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from permitline._text import printable
+from permitline._timing import plan_network
+from permitline._units import MS, format_duration
+from permitline.commands import Command, Reset
+from permitline.plant import MN_NODE, Plant
+
+from ._errors import TwinError
+from ._records import PinChange
+
+if TYPE_CHECKING:
+    from .twin import Twin
+
+COMMAND_CYCLES = 50
+"""An operator's command is in effect within this many cycles."""
+RELEASE_CYCLES = 6
+"""So is an automatic reset."""
+
+_BOOT_BASE_NS = 10 * MS
+_BOOT_CYCLES_PER_NODE = 200
+
+
+def longest_cycle_ns(plant: Plant) -> int:
+    return max(plan_network(plant, network).cycle_ns for network in plant.networks)
+
+
+def boot_limit_ns(plant: Plant) -> int:
+    """Several times what a sound plant needs. Each CN is booted through the asynchronous slot."""
+    return _BOOT_BASE_NS + max(
+        _BOOT_CYCLES_PER_NODE * len(network.nodes) * plan_network(plant, network).cycle_ns
+        for network in plant.networks
+    )
+
+
+def await_ready(twin: Twin, timeout_ns: int) -> None:
+    managers = [twin.node(network.name, MN_NODE) for network in twin.plant.networks]
+
+    def ready() -> bool:
+        return all(mn.running and mn.application.ready for mn in managers)
+
+    if not twin.run_until(ready, timeout_ns):
+        headline = f"the plant did not boot within {format_duration(timeout_ns)} of simulated time"
+        raise TwinError("\n".join([headline, *diagnostics(twin, states=True)]))
+
+
+def carry_out(twin: Twin, command: Command) -> None:
+    """Submit a command and run until every node has applied it."""
+    tickets = twin.submit(command)
+    limit_ns = 2 * COMMAND_CYCLES * longest_cycle_ns(twin.plant)
+    done = twin.run_until(lambda: all(ticket.done for ticket in tickets), limit_ns)
+    errors = [ticket.error for ticket in tickets if ticket.error]
+    if errors or not done:
+        cause = errors[0] if errors else f"no answer within {format_duration(limit_ns)}"
+        raise TwinError("\n".join([printable(f"{command} failed: {cause}"), *diagnostics(twin)]))
+
+
+def reset_until_steady(twin: Twin) -> None:
+    """A wire's input latches while its source inhibits, so each wire may need one more reset."""
+    plant = twin.plant
+    wired = {wire.target for wire in plant.wires}
+    filter_ns = max((plant.input(name).filter_ns for name in wired), default=0)
+    quiet_ns = RELEASE_CYCLES * longest_cycle_ns(plant) + filter_ns
+    changes: list[PinChange] = []
+    stop = twin.watch(changes.append)
+    try:
+        for _ in range(len(wired) + 1):
+            changes.clear()
+            carry_out(twin, Reset())
+            # Bounded, because a rule with `not` can make a loop of wires oscillate.
+            for _ in range(len(wired) + 1):
+                seen = len(changes)
+                twin.run(quiet_ns)
+                if not any(change.signal in wired for change in changes[seen:]):
+                    break
+            if not any(change.signal in wired for change in changes):
+                return
+    finally:
+        stop()
+
+
+def diagnostics(twin: Twin, *, states: bool = False) -> list[str]:
+    """What the applications have to say, a line each."""
+    lines = []
+    for node in twin.nodes:
+        prefix = f"  {node.network}/{node.id}"
+        if node.running:
+            if states:
+                lines.append(f"{prefix}: {node.application.state.name}")
+            lines += [f"{prefix}: {problem}" for problem in node.application.diagnostics]
+        elif states:
+            lines.append(f"{prefix}: {'halted' if node.powered else 'no power'}")
+    return [printable(line) for line in lines]

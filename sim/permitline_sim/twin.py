@@ -1,0 +1,380 @@
+"""A plant on simulated RTL, with the real application on every node. See docs/twin.md."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import os
+import random
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from permitline._fabric import latency
+from permitline._fabric.tables import CLOCK_NS
+from permitline._steps import validate_step
+from permitline._timing import CABLE_NS_PER_M
+from permitline.commands import Bypass, Command, Reset, SetMode, Unbypass
+from permitline.errors import InputError
+from permitline.plant import MN_NODE, Input, Network, Plant
+from permitline.scenario import Step
+from permitline_ps.bus import Bus
+
+from . import _startup
+from ._errors import ApplicationError, TwinError
+from ._link import Link
+from ._native import FS_PER_NS, MAX_TIME_NS, Harness, model_factory
+from ._node import Node
+from ._records import Frame, PinChange, with_fcs
+from ._tools import cores
+
+if TYPE_CHECKING:
+    from permitline_ps.application import Ticket
+
+__all__ = [
+    "ApplicationError",
+    "Frame",
+    "Link",
+    "Node",
+    "PinChange",
+    "Trace",
+    "Twin",
+    "TwinError",
+    "with_fcs",
+]
+
+WIRE_NS = 500
+
+_SLICE_NS = 20_000
+"""Listeners are served this often, which bounds what the harness holds."""
+_POLL_NS = 2_000
+_NODES_PER_THREAD = 3
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A VCD file of every signal inside one node, for a window of time since power-on."""
+
+    network: str
+    node: int
+    path: Path
+    start_ns: int
+    end_ns: int
+
+
+def _node_application(bus: Bus, plant: Plant, network: str, node: int) -> Any:
+    from permitline_ps.application import NodeApplication
+
+    return NodeApplication(bus, plant, network, node)
+
+
+class Twin:
+    """Powers the plant on at time 0, with every input healthy. Close it, or use `with`.
+
+    `seed` sets the clocks' phases and which of them are fast; neighbours are `ppm` above and below
+    125 MHz. `installed` replaces networks of the same name with the order, cables and PHYs that
+    were really built, unknown to the applications. `application` makes what runs on each ARM;
+    None leaves them idle. The results do not depend on `threads`.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        *,
+        seed: int = 0,
+        ppm: float = 100,
+        threads: int | None = None,
+        installed: Sequence[Network] = (),
+        application: Callable[[Bus, Plant, str, int], Any] | None = _node_application,
+        trace: Trace | None = None,
+    ) -> None:
+        if not 0 <= ppm <= 10_000:
+            raise ValueError(f"ppm must be from 0 to 10000, not {ppm}")
+        if threads is not None and not 1 <= threads <= 256:
+            raise ValueError(f"threads must be from 1 to 256, not {threads}")
+        self.plant = plant
+        self._networks = {network.name: network for network in plant.networks}
+        for network in installed:
+            _check_installed(plant, network)
+            self._networks[network.name] = network
+        if trace and trace.node not in plant.network(trace.network).chain:
+            raise InputError(f"network {trace.network!r} has no node {trace.node}")
+        count = sum(len(network.chain) for network in self._networks.values())
+        self.threads = threads or max(1, min(cores(), count // _NODES_PER_THREAD))
+        self._application = application
+        self._now_ns = 0
+        self._cpu_s = 0.0
+        self._running = False
+        self._nodes: dict[tuple[str, int], Node] = {}
+        self._pin_listeners: list[Callable[[PinChange], None]] = []
+        self._frame_listeners: dict[int, list[Callable[[Frame], None]]] = {}
+        self._due = (ctypes.c_int32 * count)()
+        self._harness = Harness(self.threads)
+        try:
+            self._add_nodes(seed, ppm, trace)
+            self._add_signals()
+            for node in self.nodes:
+                node.power_on()
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Twin:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop the applications and free the models."""
+        try:
+            for node in self._nodes.values():
+                node.halt()
+        finally:
+            self._harness.close()
+
+    @property
+    def now_ns(self) -> int:
+        """Simulated time since power-on."""
+        return self._now_ns
+
+    @property
+    def node_clocks(self) -> int:
+        """Clocks simulated so far, summed over the nodes."""
+        return int(self._harness.node_clocks())
+
+    @property
+    def cpu_s(self) -> float:
+        """Processor time of all threads while running, applications and listeners included."""
+        return self._cpu_s
+
+    def run(self, duration_ns: int) -> None:
+        """Let simulated time pass. If an application raises, so does this: `ApplicationError`."""
+        end_ns = self._now_ns + math.ceil(duration_ns)
+        if not self._now_ns <= end_ns <= MAX_TIME_NS:
+            raise ValueError(f"the twin runs forwards, for two hours at most; not to {end_ns} ns")
+        if self._running:
+            raise TwinError("a listener or an application cannot run the twin")
+        self._running = True
+        started_s = time.process_time()
+        try:
+            while self._now_ns < end_ns:
+                self._run_slice(min(end_ns, self._now_ns + _SLICE_NS))
+        finally:
+            self._running = False
+            self._cpu_s += time.process_time() - started_s
+
+    def run_until(self, condition: Callable[[], object], timeout_ns: int) -> bool:
+        """Run until `condition`, which is asked every 2 us, holds. False if time ran out."""
+        end_ns = self._now_ns + timeout_ns
+        while not condition():
+            if self._now_ns >= end_ns:
+                return False
+            self.run(min(_POLL_NS, end_ns - self._now_ns))
+        return True
+
+    def boot(self, timeout_ns: int | None = None) -> None:
+        """Run until every node is OPERATIONAL, then reset as an operator until nothing changes.
+
+        Raises `TwinError`, with the applications' diagnostics, if that fails.
+        """
+        _startup.await_ready(self, timeout_ns or _startup.boot_limit_ns(self.plant))
+        _startup.reset_until_steady(self)
+
+    def state(self, signal: str) -> str:
+        """The state of a signal's pin: "ok", "fault", "permit" or "inhibit"."""
+        return self._states[self.plant.signal(signal).name]
+
+    def watch(self, listener: Callable[[PinChange], None]) -> Callable[[], None]:
+        """Pass each change of a signal to `listener`, in order of time. Call the result to stop."""
+        self._pin_listeners.append(listener)
+        return lambda: self._pin_listeners.remove(listener)
+
+    def fault(self, signal: str) -> None:
+        """Drive an input pin to its unhealthy level, now."""
+        self.apply(Step(0, "fault", signal))
+
+    def clear(self, signal: str) -> None:
+        """Drive an input pin to its healthy level, now."""
+        self.apply(Step(0, "clear", signal))
+
+    def submit(self, command: Command) -> list[Ticket]:
+        """Give a command to each running MN that it concerns, and return their tickets."""
+        signal = None if isinstance(command, SetMode) else command.signal
+        networks = [self.plant.input(signal).network] if signal else list(self._networks)
+        managers = [self.node(network, MN_NODE) for network in networks]
+        return [mn.application.submit(command) for mn in managers if mn.running]
+
+    def apply(self, step: Step) -> list[Ticket]:
+        """Carry out a scenario's step now, whatever its time. `expect` and `end` do nothing."""
+        validate_step(step, self.plant)
+        signal, network = step.signal or "", step.network or ""
+        match step.action:
+            case "fault" | "clear":
+                self._drive(self.plant.input(signal), healthy=step.action == "clear")
+                self._deliver()
+            case "reset":
+                return self.submit(Reset(step.signal))
+            case "bypass":
+                return self.submit(Bypass(signal, step.duration_ns or 0))
+            case "unbypass":
+                return self.submit(Unbypass(signal))
+            case "mode":
+                return self.submit(SetMode(step.mode or ""))
+            case "cut":
+                self.cut(network, *step.nodes)
+            case "mend":
+                self.mend(network, *step.nodes)
+            case "corrupt":
+                self.link(network, *step.nodes).corrupt(step.count or 0)
+            case "power-off":
+                self.node(network, *step.nodes).power_off()
+            case "power-on":
+                self.node(network, *step.nodes).power_on()
+            case "halt":
+                self.node(network, *step.nodes).halt()
+        return []
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        """Every node, network by network in cable order."""
+        return self._ordered
+
+    def node(self, network: str, node: int) -> Node:
+        """The node of this id; 240 is the MN."""
+        if (self.plant.network(network).name, node) not in self._nodes:
+            raise InputError(f"network {network!r} has no node {node}")
+        return self._nodes[network, node]
+
+    def link(self, network: str, sender: int, receiver: int) -> Link:
+        """One direction of the cable between two neighbours."""
+        return Link(self._harness, *self._port(network, sender, receiver))
+
+    def cut(self, network: str, a: int, b: int) -> None:
+        """Both ends of a cable fall silent now, even in the middle of a frame."""
+        self._harness.cut(*self._port(network, a, b), 1)
+        self._harness.cut(*self._port(network, b, a), 1)
+
+    def mend(self, network: str, a: int, b: int) -> None:
+        """Frames that begin to arrive from now on pass again."""
+        self._harness.cut(*self._port(network, a, b), 0)
+        self._harness.cut(*self._port(network, b, a), 0)
+
+    def _port(self, network: str, sender: int, receiver: int) -> tuple[int, int]:
+        source, target = self.node(network, sender)._index, self.node(network, receiver)._index
+        if abs(source - target) != 1:
+            raise InputError(f"nodes {sender} and {receiver} are not neighbours on {network!r}")
+        return target, int(source > target)
+
+    def _add_nodes(self, seed: int, ppm: float, trace: Trace | None) -> None:
+        draw = random.Random(seed)
+        nominal_fs = CLOCK_NS * FS_PER_NS
+        plain = model_factory()
+        for network in self._networks.values():
+            for place, node_id in enumerate(network.chain):
+                error_fs = round(nominal_fs * ppm * 1e-6) * (-1) ** (place + seed % 2)
+                traced = trace is not None and (trace.network, trace.node) == (
+                    network.name,
+                    node_id,
+                )
+                index = self._harness.add_node(
+                    model_factory(traced=True) if traced else plain,
+                    nominal_fs + error_fs,
+                    draw.randrange(nominal_fs),
+                    nominal_fs - error_fs,
+                    latency.RX_DDR,
+                    latency.TX_DDR,
+                )
+                self._nodes[network.name, node_id] = Node(self, index, network.name, node_id)
+                if trace and traced:
+                    self._trace(index, trace)
+            for (a, b), cable_m in zip(pairwise(network.chain), network.cables_m, strict=True):
+                delay_fs = round((network.phy_ns + cable_m * CABLE_NS_PER_M) * FS_PER_NS)
+                near, far = self._nodes[network.name, a]._index, self._nodes[network.name, b]._index
+                self._harness.connect(near, 1, far, 0, delay_fs)
+                self._harness.connect(far, 0, near, 1, delay_fs)
+        self._ordered = tuple(self._nodes.values())
+
+    def _trace(self, index: int, trace: Trace) -> None:
+        if not 0 <= trace.start_ns < trace.end_ns <= MAX_TIME_NS:
+            raise ValueError("a trace must end after it starts, and within two hours")
+        # Verilator would say nothing about a file that it cannot write.
+        Path(trace.path).write_bytes(b"")
+        window_fs = (trace.start_ns * FS_PER_NS, trace.end_ns * FS_PER_NS)
+        self._harness.trace(index, os.fsencode(Path(trace.path).absolute()), *window_fs)
+
+    def _add_signals(self) -> None:
+        plant = self.plant
+        wired = {wire.target for wire in plant.wires}
+        self._states = {signal.name: "inhibit" for signal in plant.outputs}
+        self._signals: dict[tuple[int, bool, int], tuple[str, tuple[str, str]]] = {}
+        for output in plant.outputs:
+            index = self.node(output.network, output.node)._index
+            self._signals[index, True, output.channel] = (output.name, ("inhibit", "permit"))
+        for signal in plant.inputs:
+            states = ("fault", "ok") if signal.healthy else ("ok", "fault")
+            index = self.node(signal.network, signal.node)._index
+            self._signals[index, False, signal.channel] = (signal.name, states)
+            self._states[signal.name] = states[0]
+            self._drive(signal, healthy=signal.name not in wired)
+        for wire in plant.wires:
+            source, target = plant.output(wire.source), plant.input(wire.target)
+            self._harness.add_wire(
+                *(self.node(source.network, source.node)._index, source.channel),
+                *(self.node(target.network, target.node)._index, target.channel),
+                not target.healthy,
+                WIRE_NS * FS_PER_NS,
+            )
+        self._deliver()
+
+    def _drive(self, signal: Input, *, healthy: bool) -> None:
+        index = self.node(signal.network, signal.node)._index
+        self._harness.set_input(index, signal.channel, bool(signal.healthy) == healthy)
+
+    def _run_slice(self, end_ns: int) -> None:
+        for node in self._ordered:
+            node._arm.deliver_wake()
+        failures = []
+        while count := self._harness.run(end_ns * FS_PER_NS, self._due):
+            for index in self._due[:count]:
+                try:
+                    self._ordered[index]._resume()
+                except ApplicationError as error:
+                    # The other nodes must reach the end of the slice before the caller acts.
+                    failures.append(error)
+        self._now_ns = end_ns
+        self._deliver()
+        if failures:
+            raise failures[0]
+        if failure := self._harness.bus_failure(self._due):
+            raise TwinError(f"{self._ordered[self._due[0]]} gave {failure.decode()}")
+
+    def _deliver(self) -> None:
+        pins, frames = self._harness.take_logs()
+        for time_fs, index, output, channel, level in pins:
+            # A pin without a signal is named after its place, so that a stray permit is seen.
+            name, states = self._signals.get((index, output, channel)) or self._spare(
+                index, channel
+            )
+            self._states[name] = states[level]
+            change = PinChange(time_fs / FS_PER_NS, name, states[level])
+            for pin_listener in self._pin_listeners:
+                pin_listener(change)
+        for tap, start_fs, end_fs, flagged, data in frames:
+            frame = Frame(start_fs / FS_PER_NS, end_fs / FS_PER_NS, bool(tap & 1), data, flagged)
+            for frame_listener in self._frame_listeners[tap >> 1]:
+                frame_listener(frame)
+
+    def _spare(self, index: int, channel: int) -> tuple[str, tuple[str, str]]:
+        node = self._ordered[index]
+        return f"{node.network}/{node.id}/out{channel}", ("inhibit", "permit")
+
+
+def _check_installed(plant: Plant, network: Network) -> None:
+    if sorted(network.nodes) != sorted(plant.network(network.name).nodes):
+        raise ValueError(f"network {network.name!r} must be installed with the plant's nodes")
+    if len(network.cables_m) != len(network.nodes) or min(network.phy_ns, *network.cables_m) < 0:
+        raise ValueError(f"network {network.name!r} needs a cable a hop, and no negative delay")
