@@ -127,6 +127,9 @@ class Plant:
     wires: tuple[Wire, ...] = ()
     warnings: tuple[str, ...] = ()
 
+    def __hash__(self) -> int:
+        return hash(self.config_hash)
+
     def signal(self, name: str) -> Input | Output:
         """The input or output of this name; `InputError` if there is none."""
         if name not in self._signals:

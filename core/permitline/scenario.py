@@ -84,7 +84,7 @@ def parse_scenario(
     text: str, plant: Plant, path: str | os.PathLike[str] = "<scenario>"
 ) -> Scenario:
     """Parse a scenario and validate it against the plant; `path` is for messages."""
-    steps = []
+    steps: list[Step] = []
     for number, line in enumerate(split_lines(text.removeprefix("\ufeff")), 1):
         words = line.partition("#")[0].split()
         if not words:

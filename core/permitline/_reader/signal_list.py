@@ -103,10 +103,10 @@ def _read_rows(path: Path, encoding: str | None, sheet: str | None) -> list[Row]
 def _is_no_signal(cells: list[str], record: dict[str, str], places: dict[str, int]) -> bool:
     """A comment, a note in a column of the user's own, or the header once more."""
     first = trim(cells[0])
-    if first.startswith("#") and not _SPREADSHEET_ERROR.match(first):
-        # In a first column of the user's own, '#12' is a tag, and the row is still a signal.
-        if 0 in places.values() or keyword(record["direction"]) not in DIRECTIONS:
-            return True
+    # In a first column of the user's own, '#12' is a tag, and the row is still a signal.
+    is_tag = 0 not in places.values() and keyword(record["direction"]) in DIRECTIONS
+    if first.startswith("#") and not is_tag and not _SPREADSHEET_ERROR.match(first):
+        return True
     return not any(record.values()) or all(column_name(v) == k for k, v in record.items())
 
 

@@ -1,0 +1,122 @@
+"""Validate a plant and show its cause-and-effect matrix.
+
+Also shows what each node takes of the interlock engine, and each network's predicted cycle.
+Warnings do not change the exit status.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from permitline._fabric import tables
+from permitline._fabric.compiler import Usage, check_capacity, compiled_plan
+from permitline._matrix import Matrix, build_matrix, format_matrix, write_matrix
+from permitline._text import counted, printable
+from permitline._timing import NetworkPlan
+from permitline._units import format_duration
+from permitline.errors import InputError
+from permitline.plant import MN_NODE, Plant, load_plant
+
+_WARNINGS_SHOWN = 50
+_LIMITS = {
+    "inputs": tables.INPUTS,
+    "outputs": tables.OUTPUTS,
+    "local_rows": tables.RULE_ROWS,
+    "network_rows": tables.RULE_ROWS,
+    "sources": tables.SOURCES,
+    "filter_classes": tables.FILTER_CLASSES,
+    "stack_depth": tables.STACK_DEPTH,
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("plant", metavar="PLANT", help="a TOML file, or an example such as bench")
+    parser.add_argument("--matrix", metavar="FILE.csv", type=Path, help="write the whole matrix")
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    plant = load_plant(args.plant)
+    usages = check_capacity(plant)
+    plans = {network.name: compiled_plan(plant, network.name) for network in plant.networks}
+    matrix = build_matrix(plant)
+    if args.matrix:
+        sources = {plant.path, *(s.path for s in plant.inputs), *(s.path for s in plant.outputs)}
+        if args.matrix.exists() and any(path and args.matrix.samefile(path) for path in sources):
+            raise InputError("the matrix would overwrite one of the plant's files", args.matrix)
+        write_matrix(plant, matrix, args.matrix)
+    if args.json:
+        print(json.dumps(_report(plant, plans, usages, matrix), indent=2))
+    else:
+        print("\n".join(_text(plant, plans, usages, matrix)))
+    return 0
+
+
+def _report(
+    plant: Plant, plans: dict[str, NetworkPlan], usages: list[Usage], matrix: Matrix
+) -> dict[str, Any]:
+    return {
+        "format": 1,
+        "name": plant.name,
+        "config_hash": plant.config_hash,
+        "inputs": len(plant.inputs),
+        "outputs": len(plant.outputs),
+        "rules": len(plant.rules),
+        "wires": len(plant.wires),
+        "modes": plant.modes,
+        "start_mode": plant.start_mode,
+        "warnings": plant.warnings,
+        "networks": {
+            network.name: {
+                "nodes": network.nodes,
+                "schedule": network.schedule,
+                "cycle_ns": plans[network.name].cycle_ns,
+                "shortest_cycle_ns": plans[network.name].shortest_cycle_ns,
+            }
+            for network in plant.networks
+        },
+        "capacity": {"limits": _LIMITS, "nodes": [asdict(usage) for usage in usages]},
+        "matrix": {"inputs": matrix.inputs, "modes": matrix.modes},
+    }
+
+
+def _text(
+    plant: Plant, plans: dict[str, NetworkPlan], usages: list[Usage], matrix: Matrix
+) -> list[str]:
+    sizes = (plant.inputs, "input"), (plant.outputs, "output"), (plant.rules, "rule")
+    counts = [counted(len(items), noun) for items, noun in (*sizes, (plant.wires, "wire"))]
+    lines = [
+        f"Plant {printable(plant.name)}: {', '.join(counts)}",
+        f"Modes: {', '.join(plant.modes)}; starts in {plant.start_mode}",
+        f"Configuration hash: {plant.config_hash}",
+    ]
+    for network in plant.networks:
+        plan = plans[network.name]
+        cycle = f"shortest safe cycle {format_duration(plan.shortest_cycle_ns)} (predicted)"
+        if network.cycle_ns:
+            cycle = f"cycle set to {format_duration(plan.cycle_ns)}, {cycle}"
+        size = counted(len(network.nodes), "CN")
+        lines += ["", f"Network {network.name}: {size}, {network.schedule}, {cycle}"]
+        lines += _capacity([usage for usage in usages if usage.network == network.name])
+    lines += ["", "Cause and effect", *(f"  {line}" for line in format_matrix(plant, matrix)), ""]
+    lines += [f"warning: {warning}" for warning in plant.warnings[:_WARNINGS_SHOWN]]
+    if len(plant.warnings) > _WARNINGS_SHOWN:
+        lines.append(f"... and {len(plant.warnings) - _WARNINGS_SHOWN} more, which --json lists")
+    warnings = f", with {counted(len(plant.warnings), 'warning')}" if plant.warnings else ""
+    return [*lines, f"The plant is valid{warnings}."]
+
+
+def _capacity(usages: list[Usage]) -> list[str]:
+    rows: list[tuple[str, dict[str, Any]]] = [
+        ("node", {key: key.replace("_", " ") for key in _LIMITS}),
+        *(("MN" if u.node == MN_NODE else f"CN {u.node}", asdict(u)) for u in usages),
+        ("limit", _LIMITS),
+    ]
+    return [
+        f"  {label:<6}" + "".join(f"{values[key]:>{len(key) + 2}}" for key in _LIMITS)
+        for label, values in rows
+    ]

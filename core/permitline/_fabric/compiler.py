@@ -1,0 +1,214 @@
+"""From a plant to the sealed tables of each node, refusing what the engine cannot hold."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+from permitline._fabric import tables
+from permitline._fabric.lowering import Lanes, lower
+from permitline._fabric.tables import Setting
+from permitline._text import quote
+from permitline._timing import NetworkPlan, plan_network
+from permitline._units import format_duration
+from permitline.errors import InputError
+from permitline.plant import Input, Output, Plant, Rule
+
+Table = tuple[tuple[int, ...], ...]
+"""Rows of 32-bit words, each ending in its check word. Row i goes to word i * ROW_STRIDE_WORDS."""
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What one node takes of the engine. `sources` counts the node itself."""
+
+    network: str
+    node: int
+    inputs: int
+    outputs: int
+    local_rows: int
+    network_rows: int
+    sources: int
+    filter_classes: int
+    stack_depth: int
+
+
+@dataclass(frozen=True)
+class NodeTables:
+    settings: Table
+    local: Table
+    network: Table
+    seal: int
+    identity: int
+    sources: dict[int, int]
+    """The source slot of each other node that this node's rules name, by node id."""
+    ps_rules: tuple[Rule, ...]
+    """The rules that the application evaluates, with `inhibit` cut down to this node's outputs."""
+    plan: NetworkPlan
+    usage: Usage
+
+    @property
+    def local_rows(self) -> int:
+        return len(self.local)
+
+    @property
+    def network_rows(self) -> int:
+        return len(self.network)
+
+
+@dataclass(frozen=True)
+class _Node:
+    inputs: list[Input]
+    outputs: list[Output]
+    lanes: Lanes
+    filter_periods: list[int]
+    ps_rules: tuple[Rule, ...]
+    usage: Usage
+
+
+def compile_node(plant: Plant, network_name: str, node_id: int) -> NodeTables:
+    """The tables of one node. Raises `InputError` if any node of its network does not fit."""
+    nodes = _lower_network(plant, network_name)
+    if node_id not in nodes:
+        raise InputError(f"network {quote(network_name)} has no node {node_id}", plant.path)
+    node = nodes[node_id]
+    plan = compiled_plan(plant, network_name)
+    identity = tables.network_identity(plant.config_hash, network_name)
+    contents = [
+        (_settings(plant, node, identity, plan.cycle_ns), tables.SETTING_WORDS),
+        ([tables.RULE_ROW.pack(**vars(row)) for row in node.lanes.local], tables.RULE_WORDS),
+        ([tables.RULE_ROW.pack(**vars(row)) for row in node.lanes.network], tables.RULE_WORDS),
+    ]
+    image = b"".join(row.to_bytes(4 * words, "little") for rows, words in contents for row in rows)
+    seal = zlib.crc32(image) | 1 << 31
+    settings, local, network = (
+        tuple(tuple(tables.seal_row(row, words, index, seal)) for index, row in enumerate(rows))
+        for rows, words in contents
+    )
+    sources = dict(node.lanes.sources)
+    return NodeTables(
+        settings, local, network, seal, identity, sources, node.ps_rules, plan, node.usage
+    )
+
+
+def compiled_plan(plant: Plant, network_name: str) -> NetworkPlan:
+    """The network's timing plan, with a cycle that leaves time for its longest rule table."""
+    usages = [node.usage for node in _lower_network(plant, network_name).values()]
+    rows = max(max(usage.local_rows, usage.network_rows) for usage in usages)
+    return plan_network(plant, plant.network(network_name), rule_rows=rows)
+
+
+def check_capacity(plant: Plant) -> list[Usage]:
+    """What each node uses, in cable order. Raises `InputError` for the first that does not fit."""
+    return [
+        node.usage
+        for network in plant.networks
+        for node in _lower_network(plant, network.name).values()
+    ]
+
+
+# Every node's cycle depends on the longest table of the network, so all are lowered together.
+@lru_cache(maxsize=8)
+def _lower_network(plant: Plant, network: str) -> dict[int, _Node]:
+    return {node: _lower_node(plant, network, node) for node in plant.network(network).chain}
+
+
+def _lower_node(plant: Plant, network: str, node: int) -> _Node:
+    inputs = [s for s in plant.inputs if s.node == node and s.network == network]
+    outputs = [s for s in plant.outputs if s.node == node and s.network == network]
+    channels = {output.name: output.channel for output in outputs}
+    rules = [
+        replace(rule, inhibit=own)
+        for rule in plant.rules
+        if (own := tuple(name for name in rule.inhibit if name in channels))
+    ]
+    masks = {rule: _mask(channels[name] for name in rule.inhibit) for rule in rules}
+    lanes = lower(plant, network, node, masks)
+    periods = _filter_periods(inputs)
+    usage = Usage(
+        network=network,
+        node=node,
+        inputs=len(inputs),
+        outputs=len(outputs),
+        local_rows=len(lanes.local),
+        network_rows=len(lanes.network),
+        sources=len(lanes.sources) + 1,
+        filter_classes=len(periods),
+        stack_depth=lanes.stack_depth,
+    )
+    _check_usage(plant, usage, rules)
+    ps_rules = tuple(rule for rule in rules if rule.engine == "ps")
+    return _Node(inputs, outputs, lanes, periods, ps_rules, usage)
+
+
+def _check_usage(plant: Plant, usage: Usage, rules: Sequence[Rule]) -> None:
+    rows = max(usage.local_rows, usage.network_rows)
+    if usage.sources > tables.SOURCES:
+        need = f"name inputs on {usage.sources - 1} other nodes, and a node can follow"
+        need += f" {tables.SOURCES - 1}; gather some on another node and pass them on by a [[wire]]"
+    elif rows > tables.RULE_ROWS:
+        lane = "local" if rows == usage.local_rows else "network"
+        need = f"need {rows} rows in the {lane} lane, which holds {tables.RULE_ROWS};"
+        need += ' move outputs to another node, or give slow rules engine = "ps"'
+    else:
+        return
+    largest = max(rules, key=lambda rule: len(rule.inputs))
+    raise InputError(
+        f"the rules of node {usage.node} of network {quote(usage.network)} {need}"
+        f" (the largest rule is {quote(largest.name)})",
+        plant.path,
+        largest.line,
+    )
+
+
+def _filter_periods(inputs: Sequence[Input]) -> list[int]:
+    """The tick period of each filter class in use, from class 1."""
+    times: dict[int, int] = {}
+    for signal in inputs:
+        if period := tables.filter_period(signal.filter_ns):
+            times.setdefault(period, signal.filter_ns)
+        if len(times) > tables.FILTER_CLASSES:
+            raise InputError(
+                f"a node holds {tables.FILTER_CLASSES} different filter times, and with"
+                f" {quote(signal.name)} node {signal.node} has {len(times)}:"
+                f" {', '.join(map(format_duration, sorted(times.values())))}",
+                signal.path,
+                signal.line,
+            )
+    return sorted(times)
+
+
+def _mask(channels: Iterable[int]) -> int:
+    return sum(1 << channel for channel in set(channels))
+
+
+def _settings(plant: Plant, node: _Node, identity: int, cycle_ns: int) -> list[int]:
+    inputs = node.inputs
+    rows = [0] * tables.SETTING_ROWS
+    rows[Setting.HEALTHY] = _mask(s.channel for s in inputs if s.healthy)
+    rows[Setting.MANUAL] = _mask(s.channel for s in inputs if s.manual)
+    rows[Setting.BYPASSABLE] = _mask(s.channel for s in inputs if s.bypassable)
+
+    periods = [0, *node.filter_periods]
+    classes = {s.channel: periods.index(tables.filter_period(s.filter_ns)) for s in inputs}
+    for bit in range(tables.FILTER_CLASSES.bit_length()):
+        rows[Setting.FILTER_CLASS + bit] = _mask(c for c in classes if classes[c] >> bit & 1)
+    for number, period in enumerate(periods):
+        row, word = divmod(number, tables.SETTING_WORDS)
+        rows[Setting.FILTER_PERIODS + row] |= period << 32 * word
+
+    rows[Setting.LIMITS] = tables.LIMITS.pack(
+        identity=identity,
+        outputs=_mask(output.channel for output in node.outputs),
+        watchdog=plant.watchdog_ns // tables.CLOCK_NS,
+        age_period=tables.age_period(cycle_ns),
+    )
+    rows[Setting.READBACK] = tables.READBACK.pack(period=tables.READBACK_PERIOD_CLOCKS)
+
+    unused = _mask(set(range(tables.INPUTS)) - {s.channel for s in inputs})
+    rows[Setting.MODE_BYPASS : Setting.MODE_BYPASS + tables.MODES] = [unused] * tables.MODES
+    for index, mode in enumerate(plant.modes):
+        rows[Setting.MODE_BYPASS + index] |= _mask(s.channel for s in inputs if mode in s.bypass_in)
+    return rows

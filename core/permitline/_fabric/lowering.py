@@ -1,0 +1,250 @@
+"""From the rules of one node's outputs to the rows of its two lanes, as `tables` defines them."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+from permitline._fabric import tables
+from permitline._fabric.tables import Start
+from permitline._rules import AtLeast, Expression, Faulted, InMode, Not, canonical, inputs_of
+from permitline._text import quote
+from permitline.errors import InputError
+from permitline.plant import Plant, Rule
+
+_EVERY_MODE = (1 << tables.MODES) - 1
+# A gate's total must stay within the range of the signed bias.
+_MAX_OPERANDS = (1 << tables.RULE_ROW["bias"].width - 1) - 1
+
+
+@dataclass(frozen=True)
+class Row:
+    """The fields of `tables.RULE_ROW`."""
+
+    mask: int = 0
+    outputs: int = 0
+    relies: int = 0
+    modes: int = 0
+    bias: int = 0
+    source: int = 0
+    start: Start = Start.ZERO
+    carry: bool = False
+    invert: bool = False
+    emit: bool = False
+    last: bool = False
+
+
+@dataclass(frozen=True)
+class Lanes:
+    local: tuple[Row, ...]
+    network: tuple[Row, ...]
+    sources: dict[int, int]
+    stack_depth: int
+
+
+def lower(plant: Plant, network: str, node: int, rules: dict[Rule, int]) -> Lanes:
+    """The lanes for `rules`, each of which maps to the output channels that it inhibits."""
+    return _Lowering(plant, network, node, rules).lanes()
+
+
+class _Lowering:
+    def __init__(self, plant: Plant, network: str, node: int, rules: dict[Rule, int]) -> None:
+        self._plant = plant
+        self._rules = rules
+        self._place = f"node {node} of network {quote(network)}"
+        names = frozenset().union(*(rule.inputs for rule in rules))
+        inputs = [plant.input(name) for name in names]
+        others = sorted({signal.node for signal in inputs} - {node})
+        self._sources = {other: slot for slot, other in enumerate(others, 1)}
+        self._pins = {s.name: (self._sources.get(s.node, 0), s.channel) for s in inputs}
+        # For each source, the channels that are bypassed in each set of modes.
+        self._bypassed: dict[int, dict[int, int]] = defaultdict(lambda: defaultdict(int))
+        for signal in inputs:
+            source, channel = self._pins[signal.name]
+            self._bypassed[source][self._mode_bits(signal.bypass_in)] |= 1 << channel
+
+    def lanes(self) -> Lanes:
+        tripping: dict[int, set[str]] = defaultdict(set)
+        watched: dict[int, set[str]] = defaultdict(set)
+        modes: dict[int, int] = defaultdict(int)
+        gates: dict[str, tuple[Expression, int]] = {}
+        deepest = 0
+        for rule, outputs in self._rules.items():
+            if rule.engine == "ps":
+                watched[outputs] |= {name for name in rule.inputs if self._pins[name][0]}
+                continue
+            for part in _alternatives(_simplify(rule.expression)):
+                if isinstance(part, Faulted):
+                    tripping[outputs].add(part.name)
+                elif isinstance(part, InMode):
+                    modes[outputs] |= self._mode_bits(part.names)
+                else:
+                    deepest = max(deepest, self._check_gate(rule, part))
+                    text = canonical(part)
+                    gates[text] = (part, outputs | gates.get(text, (part, 0))[1])
+
+        # Inputs that trip alone come first, since each row adds a clock to the response.
+        local: list[Row] = []
+        network: list[Row] = []
+        for row in self._shared_rows(tripping):
+            (network if row.source else local).append(replace(row, bias=-1, emit=True))
+        local += [
+            Row(outputs=outputs, modes=bits, bias=-1, emit=True)
+            for outputs, bits in sorted(modes.items())
+        ]
+        for _, (gate, outputs) in sorted(gates.items()):
+            rows = [replace(row, outputs=outputs) for row in self._gate_rows(gate, Start.ZERO)]
+            rows[-1] = replace(rows[-1], emit=True)
+            is_remote = any(self._pins[name][0] for name in inputs_of(gate))
+            (network if is_remote else local).extend(rows)
+        network += self._shared_rows(watched)
+        return Lanes(_terminate(local), _terminate(network), self._sources, deepest)
+
+    def _check_gate(self, rule: Rule, gate: Expression) -> int:
+        depth = _stack_depth(gate)
+        if depth > tables.STACK_DEPTH:
+            cause = f"needs a stack of {depth}, and the engine's holds {tables.STACK_DEPTH}"
+        elif _widest(gate) > _MAX_OPERANDS:
+            cause = f"has a list of more than {_MAX_OPERANDS} operands"
+        else:
+            return depth
+        raise InputError(
+            f'rule {quote(rule.name)} on {self._place} {cause}; simplify it, or set engine = "ps"',
+            self._plant.path,
+            rule.line,
+        )
+
+    def _mode_bits(self, names: Iterable[str]) -> int:
+        return sum(1 << self._plant.modes.index(name) for name in names)
+
+    def _row(self, source: int, mask: int) -> Row:
+        relies = 0
+        for bypassed_in, channels in self._bypassed[source].items():
+            if mask & channels:
+                relies |= _EVERY_MODE & ~bypassed_in
+        return Row(mask=mask, source=source, relies=relies)
+
+    def _shared_rows(self, causes: dict[int, set[str]]) -> list[Row]:
+        """Few rows that join each set of outputs to each of its inputs, and nothing else."""
+        blocks: dict[int, dict[int, int]] = defaultdict(lambda: defaultdict(int))
+        for outputs, names in causes.items():
+            for name in names:
+                source, channel = self._pins[name]
+                blocks[source][outputs] |= 1 << channel
+        return [
+            replace(self._row(source, mask), outputs=outputs)
+            for source in sorted(blocks)
+            for outputs, mask in _fewest_blocks(list(blocks[source].items()))
+        ]
+
+    def _gate_rows(self, gate: Expression, start: Start) -> list[Row]:
+        """Rows that leave the gate's value in `result`. `start` is PUSH if a total is live."""
+        invert = isinstance(gate, Not)
+        inner = gate.operand if isinstance(gate, Not) else gate
+        k, operands = (inner.k, inner.operands) if isinstance(inner, AtLeast) else (1, (inner,))
+        nested = sorted(
+            (operand for operand in operands if isinstance(operand, Not | AtLeast)),
+            key=lambda operand: (-_stack_depth(operand), canonical(operand)),
+        )
+        rows: list[Row] = []
+        for index, (child, terms) in enumerate(zip_longest(nested, self._terms(operands))):
+            row = terms or Row()
+            if child is None:
+                rows.append(replace(row, start=Start.KEEP if index else start))
+            else:
+                # Before the first operand this gate has no total, so it has nothing to save.
+                rows += self._gate_rows(child, Start.PUSH if index else start)
+                rows.append(replace(row, start=Start.POP if index else Start.ZERO, carry=True))
+        rows[-1] = replace(rows[-1], bias=-k, invert=invert)
+        return rows
+
+    def _terms(self, operands: tuple[Expression, ...]) -> list[Row]:
+        """Rows that count the plain operands. A bit counts once, so a repeat takes another row."""
+        masks: dict[tuple[int, int], int] = defaultdict(int)
+        for name, times in Counter(o.name for o in operands if isinstance(o, Faulted)).items():
+            source, channel = self._pins[name]
+            for repeat in range(times):
+                masks[source, repeat] |= 1 << channel
+        modes = sorted(self._mode_bits(o.names) for o in operands if isinstance(o, InMode))
+        rows = [self._row(source, mask) for (source, _), mask in sorted(masks.items())]
+        return [replace(row or Row(), modes=bits or 0) for row, bits in zip_longest(rows, modes)]
+
+
+def _terminate(rows: list[Row]) -> tuple[Row, ...]:
+    *body, final = rows or [Row()]
+    return (*body, replace(final, last=True))
+
+
+def _simplify(expression: Expression) -> Expression:
+    """The same function of the same inputs, without `not not`, `or` in `or` or `and` in `and`."""
+    if isinstance(expression, Not):
+        operand = _simplify(expression.operand)
+        return operand.operand if isinstance(operand, Not) else Not(operand)
+    if not isinstance(expression, AtLeast):
+        return expression
+    if len(expression.operands) == 1:
+        return _simplify(expression.operands[0])
+    is_any, is_all = expression.k == 1, expression.k == len(expression.operands)
+    operands: list[Expression] = []
+    for operand in map(_simplify, expression.operands):
+        if isinstance(operand, AtLeast) and (
+            (is_any and operand.k == 1) or (is_all and operand.k == len(operand.operands))
+        ):
+            operands += operand.operands
+        else:
+            operands.append(operand)
+    if is_any or is_all:
+        operands = list(dict.fromkeys(operands))
+    if len(operands) == 1:
+        return operands[0]
+    return AtLeast(len(operands) if is_all else expression.k, tuple(operands))
+
+
+def _alternatives(expression: Expression) -> tuple[Expression, ...]:
+    if isinstance(expression, AtLeast) and expression.k == 1:
+        return expression.operands
+    return (expression,)
+
+
+def _stack_depth(gate: Expression) -> int:
+    if isinstance(gate, Not):
+        return _stack_depth(gate.operand)
+    if not isinstance(gate, AtLeast):
+        return 0
+    depths = sorted(_stack_depth(o) for o in gate.operands if isinstance(o, Not | AtLeast))
+    return max([*depths[-1:], *(depth + 1 for depth in depths[:-1])], default=0)
+
+
+def _widest(gate: Expression) -> int:
+    if isinstance(gate, Not):
+        return _widest(gate.operand)
+    if not isinstance(gate, AtLeast):
+        return 1
+    return max(len(gate.operands), *map(_widest, gate.operands))
+
+
+def _fewest_blocks(blocks: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The same (outputs, inputs) pairs as `blocks` cover, in the shortest of three groupings."""
+    by_output = _regroup(blocks)
+    by_input = [(b, a) for a, b in _regroup([(b, a) for a, b in blocks])]
+    return min(map(sorted, (blocks, by_input, by_output)), key=len)
+
+
+def _regroup(blocks: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """One block for each set of left bits that have the same right bits."""
+    right_of: dict[int, int] = defaultdict(int)
+    for left, right in blocks:
+        for bit in _bits(left):
+            right_of[bit] |= right
+    left_of: dict[int, int] = defaultdict(int)
+    for bit, right in right_of.items():
+        left_of[right] |= bit
+    return [(left, right) for right, left in left_of.items()]
+
+
+def _bits(mask: int) -> Iterator[int]:
+    while mask:
+        yield mask & -mask
+        mask &= mask - 1

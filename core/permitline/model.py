@@ -1,0 +1,312 @@
+"""The interlock in plain Python: the oracle that the gateware is tested against.
+
+The model gives settled states: signals and commands take no time to travel. Only filters, operator
+bypasses and watchdogs take time, which `advance` lets pass. docs/scenarios.md states the rules.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from permitline._rules import evaluate
+from permitline._steps import validate_step
+from permitline.errors import InputError
+from permitline.plant import MN_NODE, Input, Output, Plant
+from permitline.scenario import Step
+
+__all__ = ["InterlockModel"]
+
+
+@dataclass
+class _Memory:
+    """What a node forgets when it loses power."""
+
+    mode: str
+    powered_at_ns: int | None
+    halted_at_ns: int | None = None
+    stopped: bool = True
+    faulted: set[str] = field(default_factory=set)
+    bypass_ends_ns: dict[str, int] = field(default_factory=dict)
+    # Kept as the sources that are not lost, so that an empty memory has lost them all.
+    trusted: set[int] = field(default_factory=set)
+    heard: dict[int, frozenset[str]] = field(default_factory=dict)
+    ps_inhibits: set[str] = field(default_factory=set)
+
+
+@dataclass
+class _Node:
+    network: str
+    id: int
+    memory: _Memory
+    inputs: list[Input] = field(default_factory=list)
+    outputs: list[Output] = field(default_factory=list)
+    sources: set[int] = field(default_factory=set)
+    joined: bool = True
+    running: bool = True
+    takes_commands: bool = True
+
+
+class InterlockModel:
+    """A plant at a scenario's time 0: every node OPERATIONAL, and the start-up reset done.
+
+    Each action raises `InputError` for whatever a scenario file would be refused for.
+    """
+
+    def __init__(self, plant: Plant) -> None:
+        self.plant = plant
+        self._now_ns = 0
+        # Start-up is taken to have outlasted every filter.
+        long_ago_ns = -max((signal.filter_ns for signal in plant.inputs), default=0)
+        self._nodes = {
+            (network.name, node): _Node(network.name, node, _Memory(plant.start_mode, long_ago_ns))
+            for network in plant.networks
+            for node in network.chain
+        }
+        for signal in plant.inputs:
+            self._node_of(signal).inputs.append(signal)
+        # For each output and mode, the other nodes whose loss inhibits it.
+        self._relies: dict[tuple[str, str], set[int]] = {}
+        for output in plant.outputs:
+            names = frozenset().union(*(rule.inputs for rule in plant.rules_of(output.name)))
+            remote = [s for s in map(plant.input, names) if s.node != output.node]
+            self._node_of(output).outputs.append(output)
+            self._node_of(output).sources |= {s.node for s in remote}
+            for mode in plant.modes:
+                self._relies[output.name, mode] = {
+                    s.node for s in remote if mode not in s.bypass_in
+                }
+        self._cuts: set[tuple[str, frozenset[int]]] = set()
+        self._permitted: frozenset[str] = frozenset()
+        self._unhealthy_since_ns = {wire.target: long_ago_ns for wire in plant.wires}
+        self._settle()
+        # A wired input can be reset only after the output that drives it has returned.
+        seen = set()
+        while (state := self._state()) not in seen:
+            seen.add(state)
+            self.reset()
+
+    @property
+    def time_ns(self) -> int:
+        return self._now_ns
+
+    def permits(self, name: str) -> bool:
+        return self.plant.output(name).name in self._permitted
+
+    def outputs(self) -> dict[str, bool]:
+        """Whether each output permits, by name."""
+        return {output.name: output.name in self._permitted for output in self.plant.outputs}
+
+    def latched(self, name: str) -> bool:
+        """Whether an input is faulted after filter, bypass and latch, as its own node has it."""
+        return name in self._node_of(self.plant.input(name)).memory.faulted
+
+    def advance(self, duration_ns: int) -> None:
+        """Let time pass. Whatever falls due at its very end has happened."""
+        if duration_ns < 0:
+            raise InputError(f"time cannot go back, as it would by {-duration_ns} ns")
+        end_ns = self._now_ns + duration_ns
+        while due := [time for time in self._deadlines() if self._now_ns < time <= end_ns]:
+            self._now_ns = min(due)
+            self._settle()
+        self._now_ns = end_ns
+
+    def apply(self, step: Step) -> bool:
+        """Advance to the step's time, if that is ahead, and act. False is an untrue `expect`."""
+        validate_step(step, self.plant)
+        self.advance(max(0, step.time_ns - self._now_ns))
+        if step.action == "expect":
+            return self.permits(step.signal or "") == (step.state == "permit")
+        if step.network is not None:
+            self._disturb(step.action, step.network, step.nodes, step.count or 0)
+        elif step.action == "fault" and step.signal:
+            self._unhealthy_since_ns.setdefault(step.signal, self._now_ns)
+        elif step.action == "clear" and step.signal:
+            self._unhealthy_since_ns.pop(step.signal, None)
+        else:
+            for node in self._nodes.values():
+                if node.takes_commands:
+                    self._command(node, step)
+        self._settle()
+        return True
+
+    def fault(self, name: str) -> None:
+        self.apply(Step(0, "fault", name))
+
+    def clear(self, name: str) -> None:
+        self.apply(Step(0, "clear", name))
+
+    def reset(self, name: str | None = None) -> None:
+        """Reset one input or, with no name, every input, lost source and stopped node."""
+        self.apply(Step(0, "reset", name))
+
+    def bypass(self, name: str, duration_ns: int) -> None:
+        self.apply(Step(0, "bypass", name, duration_ns=duration_ns))
+
+    def unbypass(self, name: str) -> None:
+        self.apply(Step(0, "unbypass", name))
+
+    def set_mode(self, mode: str) -> None:
+        self.apply(Step(0, "mode", mode=mode))
+
+    def cut(self, network: str, a: int, b: int) -> None:
+        self.apply(Step(0, "cut", network=network, nodes=(a, b)))
+
+    def mend(self, network: str, a: int, b: int) -> None:
+        self.apply(Step(0, "mend", network=network, nodes=(a, b)))
+
+    def corrupt(self, network: str, a: int, b: int, count: int) -> None:
+        """One damaged frame changes nothing. More count as their worst case, a cut and a mend."""
+        self.apply(Step(0, "corrupt", network=network, nodes=(a, b), count=count))
+
+    def power_off(self, network: str, node: int) -> None:
+        self.apply(Step(0, "power-off", network=network, nodes=(node,)))
+
+    def power_on(self, network: str, node: int) -> None:
+        """Power a node or, if it has power but is halted, restart its application."""
+        self.apply(Step(0, "power-on", network=network, nodes=(node,)))
+
+    def halt(self, network: str, node: int) -> None:
+        self.apply(Step(0, "halt", network=network, nodes=(node,)))
+
+    def _node_of(self, signal: Input | Output) -> _Node:
+        return self._nodes[signal.network, signal.node]
+
+    def _disturb(self, action: str, network: str, ids: tuple[int, ...], count: int) -> None:
+        cable = (network, frozenset(ids))
+        node = self._nodes[network, ids[0]]
+        powered = node.memory.powered_at_ns is not None
+        if action == "cut":
+            self._cuts.add(cable)
+        elif action == "mend":
+            self._cuts.discard(cable)
+        elif action == "corrupt" and count > 1 and cable not in self._cuts:
+            self._cuts.add(cable)
+            self._settle()
+            self._cuts.remove(cable)
+        elif action == "power-off":
+            node.memory = _Memory(self.plant.start_mode, None)
+        elif action == "power-on" and not powered:
+            node.memory.powered_at_ns = self._now_ns
+        elif action == "power-on":
+            node.memory.halted_at_ns = None
+        elif action == "halt" and powered and node.memory.halted_at_ns is None:
+            node.memory.halted_at_ns = self._now_ns
+
+    def _command(self, node: _Node, step: Step) -> None:
+        """A reset here only clears; `_settle` sets again each latch whose cause is still there."""
+        memory = node.memory
+        if step.action == "mode" and step.mode:
+            memory.mode = step.mode
+        elif step.action == "reset" and step.signal is None:
+            memory.faulted.clear()
+            memory.stopped = False
+            memory.trusted = set(node.sources)
+            memory.heard.clear()
+        elif step.signal and self._node_of(self.plant.input(step.signal)) is node:
+            if step.action == "reset":
+                memory.faulted.discard(step.signal)
+            else:
+                memory.bypass_ends_ns[step.signal] = self._now_ns + (step.duration_ns or 0)
+
+    def _deadlines(self) -> Iterator[int]:
+        for name in self._unhealthy_since_ns:
+            if (due_ns := self._filter_due_ns(self.plant.input(name))) is not None:
+                yield due_ns
+        for node in self._nodes.values():
+            yield from node.memory.bypass_ends_ns.values()
+            if node.memory.halted_at_ns is not None:
+                yield node.memory.halted_at_ns + self.plant.watchdog_ns
+
+    def _filter_due_ns(self, signal: Input) -> int | None:
+        since_ns = self._unhealthy_since_ns.get(signal.name)
+        powered_at_ns = self._node_of(signal).memory.powered_at_ns
+        if since_ns is None or powered_at_ns is None:
+            return None
+        return max(since_ns, powered_at_ns) + signal.filter_ns
+
+    def _state(self) -> tuple[frozenset[str], ...]:
+        return (self._permitted, *(frozenset(n.memory.faulted) for n in self._nodes.values()))
+
+    def _settle(self) -> None:
+        self._update_networks()
+        seen = set()
+        while True:
+            for node in self._nodes.values():
+                self._update_inputs(node)
+            self._permitted = frozenset(
+                name for node in self._nodes.values() for name in self._permits_of(node)
+            )
+            moved = [
+                wire
+                for wire in self.plant.wires
+                if (wire.source in self._permitted) == (wire.target in self._unhealthy_since_ns)
+            ]
+            if not moved:
+                return
+            if (state := (self._state(), frozenset(self._unhealthy_since_ns.items()))) in seen:
+                cause = f"the wire to '{moved[0].target}' oscillates: its loop has no settled state"
+                raise InputError(cause, self.plant.path, moved[0].line)
+            seen.add(state)
+            for wire in moved:
+                if self._unhealthy_since_ns.pop(wire.target, None) is None:
+                    self._unhealthy_since_ns[wire.target] = self._now_ns
+
+    def _update_networks(self) -> None:
+        for network in self.plant.networks:
+            manager = self._nodes[network.name, MN_NODE].memory
+            joined, previous = True, MN_NODE
+            for node in (self._nodes[network.name, number] for number in network.chain):
+                memory = node.memory
+                is_cut = (network.name, frozenset((previous, node.id))) in self._cuts
+                joined = joined and not is_cut and memory.powered_at_ns is not None
+                halted_at_ns, previous = memory.halted_at_ns, node.id
+                alive = halted_at_ns is None or self._now_ns < halted_at_ns + self.plant.watchdog_ns
+                node.joined = joined
+                node.running = joined and alive
+                node.takes_commands = joined and halted_at_ns is manager.halted_at_ns is None
+                memory.stopped |= not node.running
+                if node.takes_commands:
+                    memory.mode = manager.mode
+
+    def _update_inputs(self, node: _Node) -> None:
+        memory = node.memory
+        for signal in node.inputs:
+            due_ns = self._filter_due_ns(signal)
+            live = due_ns is not None and due_ns <= self._now_ns
+            bypassed = (
+                memory.mode in signal.bypass_in
+                or memory.bypass_ends_ns.get(signal.name, 0) > self._now_ns
+            )
+            if live and not bypassed:
+                memory.faulted.add(signal.name)
+            elif not signal.manual:
+                memory.faulted.discard(signal.name)
+
+    def _permits_of(self, node: _Node) -> Iterator[str]:
+        memory = node.memory
+        in_other_mode = set()
+        for source in (self._nodes[node.network, number] for number in node.sources):
+            if node.joined and source.running:
+                memory.heard[source.id] = frozenset(source.memory.faulted)
+                if source.memory.mode != memory.mode:
+                    in_other_mode.add(source.id)
+            else:
+                memory.trusted.discard(source.id)
+        faulted = memory.faulted.union(*memory.heard.values())
+
+        inhibits: dict[str, set[str]] = {"fabric": set(), "ps": set()}
+        for output in node.outputs:
+            for rule in self.plant.rules_of(output.name):
+                if evaluate(rule.expression, faulted, memory.mode):
+                    inhibits[rule.engine].add(output.name)
+        # A halted application leaves its last verdict in the fabric.
+        if memory.halted_at_ns is None:
+            memory.ps_inhibits = inhibits["ps"]
+
+        for name in (output.name for output in node.outputs):
+            relies = self._relies[name, memory.mode]
+            held = name not in self._permitted and relies & in_other_mode
+            tripped = name in inhibits["fabric"] or name in memory.ps_inhibits
+            if not (memory.stopped or tripped or held or relies - memory.trusted):
+                yield name
