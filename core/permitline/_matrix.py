@@ -48,6 +48,7 @@ def build_matrix(plant: Plant) -> Matrix:
         marks = {}
         for name, modes in trips.items():
             bypassed = plant.input(name).bypass_in
+            modes -= bypassed
             everywhere = len(modes | idle | bypassed) == len(plant.modes)
             marks[name] = COMBINED if not modes else ALONE if everywhere else SOME_MODES
         return idle, marks

@@ -22,7 +22,8 @@ MAX_TITLE_ROWS = 50
 # The line or sheet row where a record starts, and its cells.
 Row = tuple[int, list[str]]
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+# No-break spaces become plain ones, and marks of no width go.
+_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\ufeff\u200b\u200e\u200f\u2060")
 
 
 def trim(cell: str) -> str:

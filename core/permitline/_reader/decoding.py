@@ -84,7 +84,12 @@ def _detect(data: bytes) -> str:
         return "utf-8"
     if _decodes(data, "gb18030") and _looks_chinese(data):
         return "gb18030"
-    return "cp1252"
+    # UTF-8 with a stray byte is refused at that byte, since a code page would garble all of it.
+    text = data.decode("utf-8", "replace")
+    damaged = text.count("\N{REPLACEMENT CHARACTER}")
+    if len(text) - len(text.encode("ascii", "ignore")) > 2 * damaged:
+        return "utf-8"
+    return "cp1252" if _decodes(data, "cp1252") else "utf-8"
 
 
 def _decodes(data: bytes, encoding: str) -> bool:
@@ -98,5 +103,5 @@ def _decodes(data: bytes, encoding: str) -> bool:
 def _looks_chinese(data: bytes) -> bool:
     """Common Chinese characters are two high bytes; Western accents mostly stand alone."""
     pairs = re.findall(rb"[\x81-\xfe].", data, re.DOTALL)
-    common = sum(0xA1 <= first <= 0xF7 and second >= 0xA1 for first, second in pairs)
-    return common * 4 >= len(pairs) * 3
+    common = sum(0xA1 <= first <= 0xD7 and second >= 0xA1 for first, second in pairs)
+    return common * 3 >= len(pairs) * 2
