@@ -72,9 +72,9 @@ INTERRUPTS = _flags(
     inbox="A frame entered INBOX",
     slot_done="SLOTS_DONE rose, for a queued entry",
     peer="A PRes changed its sender's NMT state, or its PR and RS",
-    peer_fault="A LOSS word's `tripped` or `surplus` was set",
+    peer_fault="A LOSS word's `tripped` or `surplus`, or a bit of INTRUDER, was set",
     dll_fault="A bit of DLL_FAULT was set",
-    engine="ENGINE_STATUS's `running` changed, or a fault bit in it was set",
+    engine="ENGINE_STATUS's `running` changed, or a fault bit in it did",
     watch="A source's faults changed, as WATCH_FAULTS shows them",
     event="An event was recorded",
 )
@@ -259,7 +259,7 @@ WATCH_SEEN = _register(
 EVENT_HEAD = _register("EVENT_HEAD", RO, "Events recorded, modulo 65536", 16)
 EVENT_TAIL = _register(
     "EVENT_TAIL",
-    RW,
+    STROBE,
     "Events that the application has taken. New events overwrite old ones, taken or not, but "
     f"recording stops {words.EVENTS_AFTER_TRIP} events after the first trip that is not taken",
     16,

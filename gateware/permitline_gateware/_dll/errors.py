@@ -1,0 +1,130 @@
+"""POWERLINK's threshold counters: 8 up for a cycle with an error, 1 down for one without."""
+
+from amaranth import Module, Mux, Signal, Value
+from amaranth.lib import wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._fabric import registers, words
+
+from .._parts import Data, block_ram, delayed, read_registered, struct
+from .._registers import ports
+from .process import LOOKUP
+
+SYMPTOMS = struct(registers.DLL_ERRORS)
+LOSS = struct(words.LOSS)
+_PENALTY = 8
+
+
+def _recount(count: Value, error: Value) -> Value:
+    return count + Mux(error, _PENALTY, Mux(count.any(), -1, 0))
+
+
+class Thresholds(wiring.Component):
+    """Collects `symptoms` up to each `cycle`; a threshold reached sets DLL_FAULT 4 clocks later.
+
+    The counts start again from 0 whenever the node is out of the cycle (`counting` low).
+    """
+
+    REGISTERS = (registers.THRESHOLDS, registers.DLL_FAULT)
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "symptoms": In(SYMPTOMS),
+                "cycle": In(1),
+                "counting": In(1),
+                "fault": Out(1),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        csr = self.csr
+        seen = Signal(SYMPTOMS)
+        count_now = delayed(m, self.cycle, name="count_now")
+        judge_now = delayed(m, count_now, name="judge_now")
+        m.d.sync += [
+            seen.eq(Mux(count_now | ~self.counting, 0, seen) | self.symptoms.as_value()),
+            self.fault.eq(csr.dll_fault.value.as_value().any()),
+            csr.dll_fault.set.eq(0),
+        ]
+        for name in SYMPTOMS.members:
+            count = Data(len(csr.thresholds[name]) + 1, name=f"count_{name}")
+            threshold = csr.thresholds[name]
+            with m.If(~self.counting | csr.dll_fault.set[name] | count[-1] & count[-2]):
+                m.d.sync += count.eq(0)
+            with m.Elif(count_now):
+                m.d.sync += count.eq(_recount(count, seen[name]))
+            with m.If(judge_now):
+                m.d.sync += csr.dll_fault.set[name].eq(threshold.any() & (count >= threshold))
+        return m
+
+
+class Losses(wiring.Component):
+    """The MN's count of missing PRes for each node, kept in block RAM.
+
+    Each `sweep` visits every node id, one a clock, and compares its count of good frames with the
+    one at the last visit. `raised` pulses when a node's `tripped` or `surplus` is set.
+    """
+
+    REGISTERS = (registers.LOSSES, registers.LOSS_THRESHOLD)
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "sweep": In(1),
+                "counting": In(1),
+                "lookup": Out(LOOKUP),
+                "raised": Out(1),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        lookup, threshold = self.lookup, self.csr.loss_threshold
+        m.submodules.losses = losses = block_ram(LOSS, words.NODE_IDS)
+        ports.serve_reads(m, self.csr.losses, losses.read_port())
+
+        with m.If(lookup.read):
+            m.d.sync += [lookup.node.eq(lookup.node + 1), lookup.read.eq(~lookup.node.all())]
+        with m.Else():
+            m.d.sync += lookup.read.eq(self.sweep)
+        old = read_registered(m, losses.read_port(), lookup.node, lookup.read)
+
+        fetched = delayed(m, lookup.read, 2, name="fetched")
+        before = Data(LOSS)
+        watched, missed, several = Data(), Data(), Data()
+        with m.If(fetched):
+            arrived = (lookup.answer.frames - old.frames)[: len(old.frames)]
+            m.d.sync += [
+                before.eq(old),
+                before.frames.eq(lookup.answer.frames),
+                watched.eq(lookup.answer.watch & self.counting),
+                missed.eq(lookup.answer.frames == old.frames),
+                several.eq(arrived[1:].any()),
+            ]
+
+        compared = delayed(m, fetched, name="compared")
+        after = Data(LOSS)
+        newly_surplus = Data()
+        with m.If(compared):
+            m.d.sync += [
+                after.frames.eq(before.frames),
+                after.cumulative.eq(before.cumulative + (watched & missed)),
+                after.count.eq(Mux(watched & ~before.tripped, _recount(before.count, missed), 0)),
+                after.tripped.eq(watched & before.tripped),
+                after.surplus.eq(watched & (before.surplus | several)),
+                newly_surplus.eq(watched & several & ~before.surplus),
+            ]
+
+        counted = delayed(m, compared, name="counted")
+        write = losses.write_port()
+        reached = threshold.any() & (after.count >= threshold)
+        m.d.sync += [write.en.eq(counted), self.raised.eq(counted & (reached | newly_surplus))]
+        with m.If(counted):
+            m.d.sync += [write.data.eq(after), write.data.tripped.eq(after.tripped | reached)]
+        with m.If(write.en):
+            m.d.sync += write.addr.eq(write.addr + 1)
+        return m

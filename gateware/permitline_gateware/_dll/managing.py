@@ -1,0 +1,165 @@
+"""The MN's side of the cycle: steps through the schedule and grants the asynchronous slot."""
+
+from amaranth import Module, Signal, Value, signed
+from amaranth.lib import wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._fabric import registers, words
+
+from .._parts import Data, block_ram, delayed, read_registered, struct, ticker
+from .._registers import ports
+from .parser import FRAMES
+from .phase import PHASE
+from .queue import QUEUE
+from .sender import FRAME, LAUNCH
+
+SLOT = struct(words.SLOT)
+
+
+class Scheduler(wiring.Component):
+    """Runs the reduced cycle while `phase.active`, and SCHEDULE while `phase.isochronous`.
+
+    `launch.start` comes two clocks after the awaited PRes's `i.got`, and for the SoC two clocks
+    after `cycle`, whatever came before, so the SoC has no jitter. No frame but the SoC starts while
+    one is arriving. If `cycle` finds the last cycle unfinished, its SoC is left out, and
+    `exceeded` pulses. `polled_all` pulses at each SoA, and `cycling` is high in the full cycle.
+    """
+
+    REGISTERS = (
+        registers.CYCLE,
+        registers.SCHEDULE,
+        registers.IDLE_FRAME,
+        registers.ASYNC_TIMEOUT,
+    )
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "i": In(FRAMES),
+                "phase": In(PHASE),
+                "queue": In(QUEUE),
+                "launch": Out(LAUNCH),
+                "cycling": Out(1),
+                "cycle": Out(1),
+                "exceeded": Out(1),
+                "polled_all": Out(1),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def _fetch(self, m: Module, index: Signal, read: Signal) -> tuple[Signal, Signal]:
+        window, fetched = self.csr.schedule, []
+        for half, (name, shape) in enumerate({"frames": FRAME, "slots": SLOT}.items()):
+            m.submodules[name] = memory = block_ram(shape, words.SCHEDULE_ENTRIES)
+            write = memory.write_port()
+            m.d.comb += [
+                write.addr.eq(window.address[1:]),
+                write.data.as_value().eq(window.wdata),
+                write.en.eq(window.write & (window.address[0] == half)),
+            ]
+            fetched.append(read_registered(m, memory.read_port(), index, read))
+        return fetched[0], fetched[1]
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        i, csr, phase, launch, queue = self.i, self.csr, self.phase, self.launch, self.queue
+        index = Signal(range(words.SCHEDULE_ENTRIES))
+        frame, slot = self._fetch(m, index, phase.active)
+
+        tick = ticker(m, csr.cycle, self.cycling, name="cycle_left")
+        has_cycle = delayed(m, csr.cycle.any(), name="has_cycle")
+        m.d.sync += self.cycle.eq(tick & self.cycling)
+
+        left = Data(signed(len(slot.timeout) + 1))
+        expired = left[-1]
+        with m.If(~expired):
+            m.d.sync += left.eq(left - 1)
+        awaited = Data(8)
+        from_awaited = delayed(m, (i.source == awaited) & awaited.any(), name="from_awaited")
+        answered = Data()
+        with m.If(i.got.pres & from_awaited):
+            m.d.sync += answered.eq(1)
+        last = Data()
+        queued = Signal()
+        own_frame = Data(FRAME)
+        has_own_frame = delayed(m, own_frame.length.any(), name="has_own_frame")
+
+        # Even an empty frame keeps the sender busy for longer than the next step takes to fetch.
+        sent = ~launch.busy & ~launch.start
+        free = sent & ~i.arriving
+
+        def send(what: Signal, timeout: Value) -> None:
+            m.d.sync += [launch.start.eq(1), launch.frame.eq(what), left.eq(timeout - 3)]
+
+        m.d.sync += [
+            launch.start.eq(0),
+            queue.pop.eq(0),
+            queue.done.eq(0),
+            self.polled_all.eq(0),
+            self.exceeded.eq(self.cycle),
+        ]
+        with m.FSM():
+            with m.State("AWAIT_CYCLE"):
+                m.d.sync += [
+                    self.cycling.eq(phase.isochronous & has_cycle & (self.cycling | free)),
+                    queued.eq(0),
+                ]
+                with m.If(self.cycle & sent & phase.isochronous):
+                    m.d.sync += self.exceeded.eq(0)
+                    m.next = "STEP"
+                with m.Elif(phase.active & ~phase.isochronous & free):
+                    m.next = "INVITE"
+
+            with m.State("STEP"):
+                send(frame, slot.timeout)
+                m.d.sync += [
+                    awaited.eq(slot.node),
+                    answered.eq(0),
+                    # A table without an end must not keep the MN from ever sending a SoA.
+                    last.eq(slot.last | index.all()),
+                    index.eq(index + 1),
+                ]
+                m.next = "AWAIT_PRES"
+
+            with m.State("AWAIT_PRES"):
+                with m.If(free & (expired | answered | i.got.pres & from_awaited)):
+                    with m.If(last | ~phase.isochronous):
+                        m.next = "INVITE"
+                    with m.Else():
+                        m.next = "STEP"
+
+            with m.State("INVITE"):
+                m.d.sync += [
+                    index.eq(0),
+                    self.polled_all.eq(1),
+                    queued.eq(queue.valid & phase.active),
+                    queue.pop.eq(queue.valid & phase.active),
+                    own_frame.eq(queue.entry.frame),
+                ]
+                with m.If(~phase.active):
+                    m.next = "AWAIT_CYCLE"
+                with m.Else():
+                    send(csr.idle_frame, csr.async_timeout)
+                    with m.If(queue.valid):
+                        m.d.sync += launch.frame.eq(queue.entry.invite)
+                    m.next = "AWAIT_SOA_SENT"
+
+            with m.State("AWAIT_SOA_SENT"):
+                with m.If(sent & queued & has_own_frame):
+                    m.next = "OWN_FRAME"
+                with m.Elif(sent & ~queued & self.cycling):
+                    m.next = "AWAIT_CYCLE"
+                with m.Elif(sent):
+                    m.next = "AWAIT_ASND"
+
+            with m.State("OWN_FRAME"):
+                m.d.sync += [launch.start.eq(1), launch.frame.eq(own_frame), left.eq(-1)]
+                m.next = "AWAIT_ASND"
+
+            with m.State("AWAIT_ASND"):
+                # An empty slot of the reduced cycle gives way as soon as there is work.
+                unused = ~queued & (queue.valid | phase.isochronous)
+                with m.If(free & (expired | i.good | unused)):
+                    m.d.sync += queue.done.eq(queued)
+                    m.next = "AWAIT_CYCLE"
+        return m

@@ -1,0 +1,192 @@
+"""Stores the payload of each PRes, and of the PReq to this node, without tearing."""
+
+from amaranth import Module, Mux, Signal
+from amaranth.lib import data, wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._fabric import registers, words
+from permitline._powerlink import wire
+
+from .._parts import Data, block_ram, delayed, read_registered, struct
+from .._registers import ports
+from .parser import FRAMES, field
+
+CHANNEL = struct(words.CHANNEL)
+PEER = struct(words.PEER)
+_FIRST_WORD = wire.PAYLOAD_OFFSET // 4
+
+HEARD = wiring.Signature(
+    {
+        "arriving": Out(1),
+        "slot": Out(words.CHANNEL["source"].width),
+        "identity": Out(8 * wire.RECORD_IDENTITY.size),
+        "sequence": Out(8 * wire.RECORD_SEQUENCE.size),
+        "mode": Out(8 * wire.RECORD_MODE.size),
+        "faults": Out(8 * wire.RECORD_FAULTS.size),
+        "good": Out(1),
+    }
+)
+"""An interlock record. The fields are still for 8 clocks of `arriving` before `good`, and 4 after.
+
+`good` means a good frame with RD set, long enough for a record, from a node that has a slot.
+"""
+
+LOOKUP = wiring.Signature(
+    {
+        "node": Out(8),
+        "read": Out(1),
+        "answer": In(data.StructLayout({"watch": 1, "frames": words.PEER["frames"].width})),
+    }
+)
+"""`answer` follows `read` by two clocks."""
+
+
+class ProcessData(wiring.Component):
+    """Each channel has three buffers: the newest, the one that the ARM holds, and one to fill.
+
+    A frame is written to the spare buffer as it arrives, and becomes the newest two clocks after
+    `i.good`, by one write to the channel's PEER word. So a damaged frame changes nothing that can
+    be read. One whose size passes the frame or the buffer is dropped too, with `stat_format`.
+    """
+
+    REGISTERS = (
+        registers.CHANNELS,
+        registers.PEERS,
+        registers.PROCESS,
+        registers.HOLD,
+        registers.HELD,
+    )
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "i": In(FRAMES),
+                "heard": Out(HEARD),
+                "lookup": In(LOOKUP),
+                "peer_changed": Out(1),
+                "stat_format": Out(1),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        i, csr = self.i, self.csr
+        m.submodules.channels = channels = block_ram(CHANNEL, words.NODE_IDS)
+        m.submodules.peers = peers = block_ram(PEER, words.NODE_IDS)
+        m.submodules.buffers = buffers = block_ram(32, words.PROCESS_WORDS)
+        ports.serve_writes(m, csr.channels, channels.write_port())
+        ports.serve_reads(m, csr.channels, channels.read_port())
+        ports.serve_reads(m, csr.process, buffers.read_port())
+
+        lookup = self.lookup
+        m.d.comb += [
+            lookup.answer.watch.eq(
+                read_registered(m, channels.read_port(), lookup.node, lookup.read).watch
+            ),
+            lookup.answer.frames.eq(
+                read_registered(m, peers.read_port(), lookup.node, lookup.read).frames
+            ),
+        ]
+
+        held_channel = Signal(8)
+        holding = delayed(m, csr.hold.strobe, name="holding")
+        with m.If(csr.hold.strobe):
+            m.d.sync += held_channel.eq(csr.hold.data)
+        asked = Mux(holding, held_channel, csr.peers.address)
+        answer = read_registered(m, peers.read_port(), asked, holding | csr.peers.read)
+        m.d.comb += csr.peers.rdata.eq(answer)
+        with m.If(delayed(m, holding, 2, name="hold_read")):
+            m.d.sync += csr.held.eq(answer)
+
+        # The first payload word is complete 11 clocks after the source; this takes 7.
+        step = [i.addressed]
+        for index in range(6):
+            step.append(delayed(m, step[-1], name=f"step_{index}"))
+        number = Data(8)
+        wanted = Data()
+        with m.If(step[0]):
+            m.d.sync += [
+                number.eq(Mux(i.kind.pres, i.source, 0)),
+                wanted.eq(i.kind.pres & i.source.any() & ~i.from_me | i.kind.preq & i.to_me),
+            ]
+        stored = read_registered(m, channels.read_port(), number, step[1])
+        peer = read_registered(m, peers.read_port(), number, step[1])
+
+        odd = Data()
+        is_held = Data()
+        with m.If(step[3]):
+            m.d.sync += [odd.eq(stored.as_value().xor()), is_held.eq(number == held_channel)]
+        channel = Data(CHANNEL)
+        spare = Data(2)
+        with m.If(step[4]):
+            m.d.sync += channel.eq(Mux(odd | ~wanted, 0, stored))
+            for buffer in range(words.PROCESS_BUFFERS):
+                with m.If((peer.buffer != buffer) & ~(is_held & (csr.held.buffer == buffer))):
+                    m.d.sync += spare.eq(buffer)
+        offset = Data(len(channel.words) + 1)
+        with m.If(step[5]):
+            m.d.sync += offset.eq(
+                Mux(spare[1], channel.words << 1, Mux(spare[0], channel.words, 0))
+            )
+
+        store = buffers.write_port()
+        address = Data(len(store.addr))
+        room = Signal(range(-1, 1 << len(channel.words)), init=-1)
+        in_payload = Signal()
+        storing = i.word_valid & in_payload & ~room[-1]
+        m.d.sync += store.en.eq(storing)
+        with m.If(step[6]):
+            m.d.sync += [address.eq(channel.address + offset), room.eq(channel.words - 1)]
+        with m.Elif(storing):
+            m.d.sync += [address.eq(address + 1), room.eq(room - 1)]
+        with m.If(i.word_valid):
+            m.d.sync += [store.addr.eq(address), store.data.eq(i.word)]
+            with m.If(i.word_index == _FIRST_WORD - 1):
+                m.d.sync += in_payload.eq(1)
+        with m.If(~i.arriving):
+            m.d.sync += in_payload.eq(0)
+
+        size = field(i, wire.SIZE)
+        needed = Data(len(size) + 1)
+        fits_buffer = Data()
+        has_record = Data()
+        with m.If(i.arriving):
+            m.d.sync += [
+                needed.eq(size + wire.PAYLOAD_OFFSET),
+                fits_buffer.eq((size <= channel.words << 2) | (channel.words == 0)),
+                has_record.eq((size >= wire.RECORD_BYTES) & channel.source.any()),
+            ]
+        fits_frame = delayed(m, needed <= i.length, name="fits_frame")
+
+        commit = peers.write_port()
+        fresh = commit.data
+        sound = fits_frame & fits_buffer
+        m.d.comb += commit.addr.eq(number)
+        m.d.sync += [
+            commit.en.eq(i.good & wanted & sound),
+            self.stat_format.eq(i.good & wanted & ~sound),
+            self.heard.good.eq(i.got.pres & sound & has_record & field(i, wire.FLAGS)[0]),
+            self.peer_changed.eq(
+                commit.en & ((fresh.state != peer.state) | (fresh.request != peer.request))
+            ),
+        ]
+        with m.If(i.good):
+            m.d.sync += [
+                fresh.size.eq(size),
+                fresh.state.eq(field(i, wire.STATE)),
+                fresh.request.eq(field(i, wire.PRIORITY_AND_COUNT)),
+                fresh.ready.eq(field(i, wire.FLAGS)[0]),
+                fresh.buffer.eq(spare),
+                fresh.frames.eq(peer.frames + 1),
+            ]
+
+        m.d.comb += [
+            self.heard.arriving.eq(i.arriving),
+            self.heard.slot.eq(channel.source),
+            self.heard.identity.eq(field(i, wire.RECORD_IDENTITY)),
+            self.heard.sequence.eq(field(i, wire.RECORD_SEQUENCE)),
+            self.heard.mode.eq(field(i, wire.RECORD_MODE)),
+            self.heard.faults.eq(field(i, wire.RECORD_FAULTS)),
+        ]
+        return m

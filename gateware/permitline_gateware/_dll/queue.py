@@ -1,0 +1,60 @@
+"""The frames that wait for an asynchronous slot."""
+
+from amaranth import Module
+from amaranth.lib import data, fifo, wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._fabric import registers, words
+
+from .._parts import delayed
+from .._registers import ports
+from .sender import FRAME
+
+ENTRY = data.StructLayout({"invite": FRAME, "frame": FRAME})
+QUEUE = wiring.Signature({"entry": Out(ENTRY), "valid": Out(1), "pop": In(1), "done": In(1)})
+"""`pop` takes the entry, and `done` pulses once its slot is over."""
+
+
+class Queue(wiring.Component):
+    """An entry is on `o` two clocks after QUEUE_PUSH. While `flush` is high they are thrown away."""
+
+    REGISTERS = (
+        registers.QUEUE_INVITE,
+        registers.QUEUE_PUSH,
+        registers.QUEUE_LEVEL,
+        registers.SLOTS_DONE,
+    )
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "o": Out(QUEUE),
+                "flush": In(1),
+                "finished": Out(1),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        o, csr = self.o, self.csr
+        m.submodules.entries = entries = fifo.SyncFIFOBuffered(
+            width=ENTRY.size, depth=words.QUEUE_DEPTH
+        )
+        pushed = ENTRY(entries.w_data)
+        m.d.comb += [
+            pushed.invite.eq(csr.queue_invite),
+            pushed.frame.eq(csr.queue_push.data),
+            entries.w_en.eq(csr.queue_push.strobe),
+            entries.r_en.eq(o.pop | self.flush),
+            o.entry.eq(entries.r_data),
+            o.valid.eq(entries.r_rdy),
+        ]
+        # A slot that the flush cuts short reports in its first clock, so the two never coincide.
+        flushed = delayed(m, (self.flush & entries.r_rdy & ~o.pop), 3, name="flushed")
+        m.d.sync += [
+            csr.queue_level.eq(entries.level),
+            self.finished.eq(o.done | flushed),
+            csr.slots_done.eq(csr.slots_done + self.finished),
+        ]
+        return m

@@ -1,0 +1,143 @@
+"""Sends frames from their templates, with the live fields filled in."""
+
+from amaranth import C, Cat, Module, Mux, Signal, Value, signed
+from amaranth.lib import data, wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._fabric import registers, words
+from permitline._fabric.words import Kind
+from permitline._powerlink import wire
+from permitline._powerlink.wire import Span
+
+from .._mac.transmitter import BYTES
+from .._parts import Data, block_ram, delayed, read_registered, struct
+from .._registers import ports
+
+FRAME = struct(words.FRAME)
+LAUNCH = wiring.Signature({"start": Out(1), "frame": Out(FRAME), "busy": In(1)})
+"""`start` may pulse only while `busy` is low; `busy` rises in the next clock."""
+
+_RECORD = (
+    wire.RECORD_IDENTITY,
+    wire.RECORD_SEQUENCE,
+    wire.RECORD_MODE,
+    wire.RECORD_ACKNOWLEDGE,
+    wire.RECORD_FAULTS,
+    wire.RECORD_PERMITS,
+)
+_LIVE = {
+    "state": wire.STATE,
+    "ready": wire.FLAGS,
+    "request": wire.PRIORITY_AND_COUNT,
+    "seconds": wire.SOC_SECONDS,
+    "nanoseconds": wire.SOC_NANOSECONDS,
+    "relative_us": wire.SOC_RELATIVE_US,
+    "sync_node": wire.SYNC_NODE,
+    "sync_delay_ns": wire.SYNC_DELAY_NS,
+}
+LIVE = data.StructLayout({name: 8 * span.size for name, span in _LIVE.items()})
+RECORD = data.StructLayout(
+    {
+        name: 8 * span.size
+        for name, span in zip(
+            ("identity", "sequence", "mode", "acknowledge", "faults", "permits"),
+            _RECORD,
+            strict=True,
+        )
+    }
+)
+_FIRST = wire.STATE.offset
+_END = wire.RECORD_PERMITS.end
+
+
+class Sender(wiring.Component):
+    """The first byte is on `o` six clocks after `launch.start`.
+
+    All live fields are taken in one clock, two after `launch.start`. `record_taken` is high in
+    that clock if `record` is among them, and `soc_taken` if the frame is a SoC.
+    """
+
+    REGISTERS = (registers.TX, registers.TX_ACTIVE)
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "launch": In(LAUNCH),
+                "live": In(LIVE),
+                "record": In(RECORD),
+                "record_taken": Out(1),
+                "soc_taken": Out(1),
+                "o": Out(BYTES),
+                "mac_ready": In(1),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def _patches(self) -> dict[Kind, list[tuple[Span, Value]]]:
+        def live(*names: str) -> list[tuple[Span, Value]]:
+            return [(_LIVE[name], self.live[name]) for name in names]
+
+        pres = live("state", "ready", "request")
+        record = Span(wire.PAYLOAD_OFFSET, wire.RECORD_BYTES), self.record.as_value()
+        return {
+            Kind.SOC: live("seconds", "nanoseconds", "relative_us"),
+            Kind.PREQ: live("ready"),
+            Kind.PRES: pres,
+            Kind.PRES_RECORD: [*pres, record],
+            Kind.SOA: live("state"),
+            Kind.RESPONSE: [*live("request"), (wire.RESPONSE_STATE, self.live.state)],
+            Kind.SYNC_RESPONSE: live("sync_node", "sync_delay_ns"),
+        }
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        launch, active = self.launch, self.csr.tx_active
+        m.submodules.templates = templates = block_ram(32, words.TX_WORDS)
+        ports.serve_writes(m, self.csr.tx, templates.write_port())
+
+        begun = delayed(m, launch.start, name="begun")
+        take = delayed(m, begun, name="take")
+        place = Data(len(active.address) + 2)
+        left = Signal(signed(len(active.length) + 1), init=-1)
+        reading = ~left[-1]
+        with m.If(take):
+            m.d.sync += [place.eq(active.address << 2), left.eq(active.length - 1)]
+        with m.Elif(reading):
+            m.d.sync += [place.eq(place + 1), left.eq(left - 1)]
+        word = read_registered(m, templates.read_port(), place[2:], reading)
+        lane = delayed(m, place[:2], 2, name="lane")
+        fetched = delayed(m, reading, 2, name="fetched")
+
+        taking = Signal(len(Kind))
+        m.d.sync += taking.eq(Mux(begun, 1 << active.kind, 0))
+        m.d.comb += [
+            self.record_taken.eq(taking[Kind.PRES_RECORD]),
+            self.soc_taken.eq(taking[Kind.SOC]),
+        ]
+        # The live bytes wait in a shift register until the template reaches their place.
+        patch = Data(8 * (_END - _FIRST))
+        ahead = Data(range(-1, _FIRST))
+        patching = ahead[-1]
+        with m.If(take):
+            chosen = C(0, len(patch))
+            for kind, fields in self._patches().items():
+                for span, value in fields:
+                    chosen |= Mux(taking[kind], value, 0).shift_left(8 * (span.offset - _FIRST))
+            m.d.sync += [patch.eq(chosen), ahead.eq(_FIRST - 1)]
+        with m.Elif(fetched & patching):
+            m.d.sync += patch.eq(patch[8:])
+        with m.Elif(fetched):
+            m.d.sync += ahead.eq(ahead - 1)
+
+        m.d.sync += self.o.valid.eq(fetched)
+        with m.If(fetched):
+            m.d.sync += self.o.payload.eq(word.word_select(lane, 8) | Mux(patching, patch[:8], 0))
+
+        # Long enough for the MAC to have seen the frame, or for an empty one to have come to nothing.
+        starting = Signal(7)
+        m.d.sync += starting.eq(Cat(launch.start, starting))
+        with m.If(launch.start):
+            m.d.sync += [active.eq(launch.frame), launch.busy.eq(1)]
+        with m.Elif(~starting.any() & self.mac_ready):
+            m.d.sync += [active.eq(0), launch.busy.eq(0)]
+        return m

@@ -1,0 +1,186 @@
+"""The whole interlock engine."""
+
+from amaranth import Cat, Module, Mux, Signal
+from amaranth.lib import data, wiring
+from amaranth.lib.wiring import In, Out, connect, flipped
+
+from permitline._fabric import registers
+from permitline._fabric.tables import INPUTS, OUTPUTS
+from permitline._fabric.words import TICK_BITS
+
+from .._dll.process import HEARD
+from .._dll.sender import RECORD
+from .._parts import delayed
+from .._registers import ports
+from .bypass import BypassTimers
+from .filter import InputFilter
+from .image import LocalImage, NetworkImage
+from .lane import Lane
+from .latch import Latches
+from .outputs import Permits, Readback
+from .recorder import Recorder
+from .settings import SettingsLoader
+from .sources import Sources
+from .supervisor import Supervisor
+from .watch import Watch
+
+INTERRUPTS = data.StructLayout({"engine": 1, "watch": 1, "event": 1})
+COUNTED = data.StructLayout({"record_identity": 1, "record_sequence": 1})
+_BLOCKS = (SettingsLoader, BypassTimers, Latches, Supervisor, Watch, Recorder)
+
+
+class Engine(wiring.Component):
+    """Pins, filter, bypass, latch, rules and permits; `permitline._fabric.latency` has the delays.
+
+    `record` and `ready` are what this node's PRes carries, and `record_taken` says when one took
+    them. `heard` brings the records of the other nodes.
+    """
+
+    REGISTERS = (
+        registers.LOCAL_RULES,
+        registers.NETWORK_RULES,
+        registers.ACKNOWLEDGE,
+        registers.PS_PERMIT,
+        registers.ENGINE_STATUS,
+        registers.LIVE,
+        registers.LATCHED,
+        registers.BYPASSED,
+        registers.SILENT,
+        registers.LOST,
+        registers.INHIBIT,
+        registers.PERMIT,
+        registers.DISCREPANCY,
+        *(register for block in _BLOCKS for register in block.REGISTERS),
+    )
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "inputs": In(INPUTS),
+                "permits": Out(OUTPUTS),
+                "readback": In(OUTPUTS),
+                "operational": In(1),
+                "ticks": In(TICK_BITS),
+                "heard": In(HEARD),
+                "record": Out(RECORD),
+                "ready": Out(1),
+                "record_taken": In(1),
+                "interrupts": Out(INTERRUPTS),
+                "counted": Out(COUNTED),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        csr = self.csr
+        m.submodules.loader = loader = SettingsLoader()
+        m.submodules.filter = input_filter = InputFilter()
+        m.submodules.bypass = bypass = BypassTimers()
+        m.submodules.latches = latches = Latches()
+        m.submodules.sources = sources = Sources()
+        m.submodules.local_image = local_image = LocalImage()
+        m.submodules.network_image = network_image = NetworkImage()
+        m.submodules.local = local = Lane(registers.LOCAL_RULES, LocalImage.LATENCY)
+        m.submodules.network = network = Lane(registers.NETWORK_RULES, NetworkImage.LATENCY)
+        m.submodules.supervisor = supervisor = Supervisor()
+        m.submodules.outputs = outputs = Permits()
+        m.submodules.sensing = sensing = Readback()
+        m.submodules.watch = watch = Watch()
+        m.submodules.recorder = recorder = Recorder()
+        ports.forward(m, csr, loader, bypass, latches, local, network, supervisor, watch, recorder)
+
+        settings, limits, reset = loader.o, loader.o.limits, latches.reset_all
+        connect(m, settings, input_filter.settings, latches.settings)
+        m.d.comb += [
+            input_filter.pins.eq(self.inputs),
+            input_filter.loaded.eq(loader.loaded),
+            input_filter.test.eq(csr.engine.test),
+            latches.live.eq(input_filter.live),
+            latches.operator_bypass.eq(bypass.active),
+            latches.sent.eq(self.record_taken),
+        ]
+
+        connect(m, flipped(self.heard), sources.i)
+        connect(m, sources.o, network_image.i, watch.i)
+        connect(m, local.view, local_image.view)
+        connect(m, network.view, network_image.view)
+        own = Cat(latches.faults, latches.mode)
+        m.d.comb += [
+            sources.identity.eq(limits.identity),
+            sources.age_period.eq(limits.age_period),
+            sources.loaded.eq(loader.loaded),
+            sources.reset.eq(reset),
+            local_image.own.eq(own),
+            network_image.own.eq(own),
+            network_image.lost.eq(sources.lost),
+            network_image.known.eq(sources.known),
+            watch.own_faults.eq(latches.faults),
+            watch.sent.eq(self.record_taken),
+        ]
+
+        connect(m, local.o, outputs.lanes[0])
+        connect(m, network.o, outputs.lanes[1])
+        readback_fault = delayed(m, sensing.discrepancy.any(), name="readback_fault")
+        m.d.sync += outputs.allowed.eq(Mux(supervisor.stopped, 0, limits.outputs & csr.ps_permit))
+        m.d.comb += [
+            self.permits.eq(outputs.pins),
+            supervisor.loaded.eq(loader.loaded),
+            supervisor.unsound.eq(
+                loader.unsound | local.unsound | network.unsound | network_image.unsound
+            ),
+            supervisor.operational.eq(self.operational),
+            supervisor.readback_fault.eq(readback_fault),
+            supervisor.watchdog_clocks.eq(limits.watchdog),
+            # Later than the read-back's, so that one reset does for both.
+            supervisor.reset.eq(delayed(m, reset, 3, name="reset")),
+            sensing.driven.eq(outputs.pins),
+            sensing.sensed.eq(self.readback),
+            sensing.checked.eq(settings.readback.outputs),
+            sensing.period.eq(settings.readback.period),
+            sensing.loaded.eq(loader.loaded),
+            sensing.reset.eq(reset),
+        ]
+
+        sequence = Signal(len(self.record.sequence))
+        m.d.sync += sequence.eq(sequence + self.record_taken)
+        m.d.comb += [
+            self.ready.eq(supervisor.running),
+            self.record.identity.eq(limits.identity),
+            self.record.sequence.eq(sequence),
+            self.record.mode.eq(latches.mode),
+            self.record.acknowledge.eq(csr.acknowledge),
+            self.record.faults.eq(latches.faults),
+            self.record.permits.eq(outputs.pins),
+            recorder.inputs.eq(input_filter.live),
+            recorder.latched.eq(latches.faults),
+            recorder.permits.eq(outputs.pins),
+            recorder.ticks.eq(self.ticks),
+        ]
+
+        status = csr.engine_status
+        health = Cat(supervisor.running, supervisor.table_fault, readback_fault)
+        m.d.comb += [
+            *(
+                status[name].eq(getattr(supervisor, name))
+                for name in ("configured", "alive", "running", "stopped", "table_fault")
+            ),
+            status.readback_fault.eq(readback_fault),
+            status.bypass_busy.eq(bypass.busy),
+            status.watch_busy.eq(watch.busy),
+            status.mode.eq(latches.mode),
+            csr.live.eq(input_filter.live),
+            csr.latched.eq(latches.faults),
+            csr.bypassed.eq(latches.bypassed),
+            csr.silent.eq(sources.silent),
+            csr.lost.eq(sources.lost),
+            csr.inhibit.eq(outputs.inhibited),
+            csr.permit.eq(outputs.pins),
+            csr.discrepancy.eq(sensing.discrepancy),
+            self.interrupts.engine.eq(health != delayed(m, health, name="health")),
+            self.interrupts.watch.eq(watch.changed),
+            self.interrupts.event.eq(recorder.recorded),
+            self.counted.record_identity.eq(sources.stat_identity),
+            self.counted.record_sequence.eq(sources.stat_sequence),
+        ]
+        return m

@@ -1,0 +1,75 @@
+"""Brings the input pins into the clock domain and ignores faults that are too short."""
+
+from amaranth import Cat, Module, Mux, Value
+from amaranth.lib import cdc, wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._fabric.tables import FILTER_CLASSES, FILTER_TICKS, INPUTS
+
+from .._parts import Data, delayed, ticker
+from .settings import SETTINGS
+
+_PERIOD_BITS = 29
+"""Enough for a filter of 64 s."""
+
+
+class InputFilter(wiring.Component):
+    """`live` follows an unfiltered pin by 4 clocks, and the end of any fault by 5 at most.
+
+    A filtered input counts the ticks of its class while it is unhealthy, and faults at
+    `FILTER_TICKS`: after 14 to 15 periods. The counters lie across the inputs, one vector for each
+    bit, which is the same logic and simulates far faster. `test` faults every input.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "pins": In(INPUTS),
+                "settings": In(SETTINGS),
+                "loaded": In(1),
+                "test": In(1),
+                "live": Out(INPUTS),
+            }
+        )
+
+    def _due(self, m: Module) -> Value:
+        """The inputs whose class has a tick."""
+        periods = self.settings.filter_periods
+        ticks = Data(FILTER_CLASSES)
+        m.d.sync += ticks.eq(
+            Cat(
+                ticker(m, periods[number][:_PERIOD_BITS], self.loaded, name=f"class_{number}")
+                for number in range(1, FILTER_CLASSES + 1)
+            )
+        )
+        choices = [Mux(tick, (1 << INPUTS) - 1, 0) for tick in (0, *ticks)]
+        for plane in self.settings.filter_class:
+            pairs = zip(choices[::2], choices[1::2], strict=True)
+            choices = [low & ~plane | high & plane for low, high in pairs]
+        due = Data(INPUTS)
+        m.d.sync += due.eq(choices[0])
+        return due
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        settings = self.settings
+        levels = Data(INPUTS)
+        m.submodules.synchronizer = cdc.FFSynchronizer(self.pins, levels)
+        unhealthy = Data(INPUTS)
+        test = delayed(m, self.test, name="test")
+        m.d.sync += unhealthy.eq(Mux(test, -1, levels ^ settings.healthy))
+
+        planes = [Data(INPUTS, name=f"count_{bit}") for bit in range(FILTER_TICKS.bit_length())]
+        full = planes[0]
+        for plane in planes[1:]:
+            full &= plane
+        carry = self._due(m) & ~full
+        for plane in planes:
+            m.d.sync += plane.eq((plane ^ carry) & unhealthy)
+            carry &= plane
+
+        low, middle, high = settings.filter_class
+        live = Data(INPUTS)
+        m.d.sync += live.eq(unhealthy & ~(low | middle | high) | full)
+        m.d.comb += self.live.eq(live)
+        return m

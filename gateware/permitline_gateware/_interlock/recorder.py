@@ -1,0 +1,93 @@
+"""The post-mortem buffer: every change of the inputs, latches and outputs, to one clock."""
+
+from amaranth import Cat, Module, Signal, Value
+from amaranth.lib import wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._fabric import registers, words
+from permitline._fabric.tables import INPUTS, OUTPUTS
+
+from .._parts import Data, block_ram, delayed, read_registered, struct
+from .._registers import ports
+
+EVENT = struct(words.EVENT)
+_GROUP = 32
+
+
+class Recorder(wiring.Component):
+    """Writes the whole state whenever any of it changes, so changes in successive clocks all fit.
+
+    An event's `ticks` is that of the second clock after the change. The ring overwrites its oldest
+    events, but stops `EVENTS_AFTER_TRIP` after a trip (a new latched fault, or a permit that
+    falls) that the ARM has not taken, which keeps as many from before it. The event that follows
+    such a stop has `gap` set.
+    """
+
+    REGISTERS = (registers.EVENTS, registers.EVENT_HEAD, registers.EVENT_TAIL)
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "inputs": In(INPUTS),
+                "latched": In(INPUTS),
+                "permits": In(OUTPUTS),
+                "ticks": In(words.TICK_BITS),
+                "recorded": Out(1),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        csr, head = self.csr, self.csr.event_head
+        m.submodules.events = events = block_ram(EVENT, words.EVENT_DEPTH)
+        column = csr.events.address[: words.EVENT_STRIDE_WORDS.bit_length() - 1]
+        line = csr.events.address[len(column) :]
+        shown = read_registered(m, events.read_port(), line, csr.events.read)
+        with m.If(delayed(m, csr.events.read, 2, name="shown")):
+            m.d.sync += csr.events.rdata.eq(shown.as_value().word_select(column, 32))
+
+        def any_set(bits: Value, name: str) -> Value:
+            groups = Cat(bits.word_select(n, _GROUP).any() for n in range(len(bits) // _GROUP))
+            return delayed(m, groups, name=name).any()
+
+        now = (self.inputs, self.latched, self.permits)
+        inputs, latched, permits = (delayed(m, part, name="before") for part in now)
+        changed = any_set(Cat(now) ^ Cat(inputs, latched, permits), "changed")
+        trips = any_set(Cat(self.latched & ~latched, permits & ~self.permits), "trips")
+
+        write = events.write_port()
+        guarding = Signal()
+        since_trip = Signal.like(head)
+        full = Signal()
+        missed = Signal()
+        is_trip = Data()
+        record = (changed | missed) & ~full
+        m.d.sync += [
+            write.en.eq(record),
+            missed.eq((changed | missed) & full),
+            # What was missed may have been a trip.
+            is_trip.eq(trips | missed),
+        ]
+        m.d.comb += [
+            write.addr.eq(head),
+            write.data.inputs.eq(delayed(m, inputs, name="inputs")),
+            write.data.latched.eq(delayed(m, latched, name="latched")),
+            write.data.permits.eq(delayed(m, permits, name="permits")),
+            write.data.ticks.eq(self.ticks),
+            write.data.gap.eq(delayed(m, missed, name="gap")),
+            self.recorded.eq(write.en),
+        ]
+
+        taken = csr.event_tail
+        with m.If(write.en):
+            m.d.sync += [head.eq(head + 1), since_trip.eq(since_trip + 1)]
+            with m.If(is_trip & ~guarding):
+                m.d.sync += [guarding.eq(1), since_trip.eq(0)]
+        with m.If(taken.strobe & guarding):
+            m.d.sync += [
+                since_trip.eq(head - taken.data),
+                guarding.eq(write.en | (head != taken.data)),
+            ]
+        m.d.sync += full.eq(guarding & (since_trip >= words.EVENTS_AFTER_TRIP))
+        return m

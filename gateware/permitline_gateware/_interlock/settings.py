@@ -1,0 +1,102 @@
+"""Keeps the settings in flip-flops, refreshed from their table so that an upset does not last."""
+
+from amaranth import Cat, Module, Mux, Signal
+from amaranth.lib import data, wiring
+from amaranth.lib.wiring import Out
+
+from permitline._fabric import registers, tables
+from permitline._fabric.tables import INPUTS, Setting
+
+from .._parts import Data, delayed, struct
+from .._registers import ports
+from .table import CHECK_LATENCY, ROW_LATENCY, CheckedTable
+
+CLASS_BITS = tables.FILTER_CLASSES.bit_length()
+MODE_BITS = (tables.MODES - 1).bit_length()
+
+SETTINGS = wiring.Signature(
+    {
+        "healthy": Out(INPUTS),
+        "manual": Out(INPUTS),
+        "bypassable": Out(INPUTS),
+        "filter_class": Out(data.ArrayLayout(INPUTS, CLASS_BITS)),
+        "filter_periods": Out(data.ArrayLayout(32, tables.FILTER_CLASSES + 1)),
+        "limits": Out(struct(tables.LIMITS)),
+        "readback": Out(struct(tables.READBACK)),
+        "mode_bypass": Out(INPUTS),
+        "mode": Out(MODE_BITS),
+    }
+)
+_FIXED_ROWS = Setting.READBACK + 1
+
+
+class SettingsLoader(wiring.Component):
+    """Loads the fixed rows and then the mode's, round and round, one a clock.
+
+    A row that fails its check is not loaded: `unsound` pulses, and the round goes no further.
+    `loaded` is high from the end of the first round until the engine is disabled. `o.mode` changes
+    in the same clock as `o.mode_bypass`, which bypasses every input until it is first loaded.
+    """
+
+    REGISTERS = (registers.SETTINGS, registers.SEAL, registers.ENGINE, registers.MODE)
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "o": Out(SETTINGS),
+                "loaded": Out(1),
+                "unsound": Out(1),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        o, enable = self.o, self.csr.engine.enable
+        m.submodules.table = table = CheckedTable(registers.SETTINGS, tables.SETTING_WORDS)
+        ports.forward(m, self.csr, table)
+
+        turn = Signal(range(_FIXED_ROWS + 1))
+        m.d.sync += [
+            turn.eq(Mux(enable & (turn != _FIXED_ROWS), turn + 1, 0)),
+            table.index.eq(Mux(turn == _FIXED_ROWS, Setting.MODE_BYPASS | self.csr.mode, turn)),
+        ]
+        latency = ROW_LATENCY + CHECK_LATENCY
+        index = delayed(m, table.index, latency, name="index")
+        valid = delayed(m, enable, latency + 1, name="valid") & enable
+
+        failed = Signal()
+        load = Signal(_FIXED_ROWS + 1)
+        row = delayed(m, table.row, CHECK_LATENCY + 1, name="row")
+        m.d.sync += [
+            self.unsound.eq(valid & ~table.sound),
+            failed.eq(enable & (failed | valid & ~table.sound)),
+            load.eq(0),
+        ]
+        with m.If(valid & table.sound & ~failed):
+            m.d.sync += load.eq(
+                Cat(*(index == fixed for fixed in range(_FIXED_ROWS)), index >= Setting.MODE_BYPASS)
+            )
+
+        rows = [Data(INPUTS, name=f"setting_{number}") for number in range(_FIXED_ROWS)]
+        for number, setting in enumerate(rows):
+            with m.If(load[number]):
+                m.d.sync += setting.eq(row)
+        m.d.comb += [
+            o.healthy.eq(rows[Setting.HEALTHY]),
+            o.manual.eq(rows[Setting.MANUAL]),
+            o.bypassable.eq(rows[Setting.BYPASSABLE]),
+            o.filter_class.eq(Cat(rows[Setting.FILTER_CLASS : Setting.FILTER_PERIODS])),
+            o.filter_periods.eq(Cat(rows[Setting.FILTER_PERIODS : Setting.LIMITS])),
+            o.limits.eq(rows[Setting.LIMITS]),
+            o.readback.eq(rows[Setting.READBACK]),
+        ]
+
+        mode_bypass = Signal(INPUTS, init=-1)
+        m.d.comb += o.mode_bypass.eq(mode_bypass)
+        mode = delayed(m, index[:MODE_BITS], name="mode")
+        with m.If(load[-1]):
+            m.d.sync += [mode_bypass.eq(row), o.mode.eq(mode), self.loaded.eq(1)]
+        with m.If(~enable):
+            m.d.sync += self.loaded.eq(0)
+        return m

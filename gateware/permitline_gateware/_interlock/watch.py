@@ -1,0 +1,92 @@
+"""Remembers the sources' faults for the rules that the ARM evaluates."""
+
+from amaranth import Cat, Module, Mux, Signal
+from amaranth.lib import data, wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._fabric import registers
+from permitline._fabric.tables import INPUTS, SOURCES
+
+from .._parts import Data, block_ram, delayed, read_registered
+from .._registers import ports
+from .sources import ACCEPTED
+
+_ENTRY = data.StructLayout({"faults": INPUTS, "seen": INPUTS})
+_JOBS = data.StructLayout({"remote": 1, "own": 1, "take": 1})
+_STEPS = 6
+
+
+class Watch(wiring.Component):
+    """Keeps each source's last faults, and all that it has shown since the ARM last asked.
+
+    So a fault that comes and goes between two looks of the ARM is not missed. One job runs at a
+    time and takes 7 clocks; `changed` pulses after one that changed a source's faults.
+    """
+
+    REGISTERS = (registers.WATCH, registers.WATCH_FAULTS, registers.WATCH_SEEN)
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "i": In(ACCEPTED),
+                "own_faults": In(INPUTS),
+                "sent": In(1),
+                "busy": Out(1),
+                "changed": Out(1),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        csr = self.csr
+        m.submodules.entries = entries = block_ram(_ENTRY, SOURCES)
+        waiting = Signal(_JOBS)
+        job = Data(_JOBS)
+        slot = Data(range(SOURCES))
+        asked = Data(range(SOURCES))
+        step = Signal(_STEPS)
+        working = Signal()
+
+        begin = ~working & waiting.as_value().any()
+        m.d.sync += [step.eq(Cat(begin, step)), working.eq(begin | working & ~step[-1])]
+        with m.If(begin):
+            m.d.sync += job.eq(0)
+            with m.If(waiting.remote):
+                m.d.sync += [job.remote.eq(1), waiting.remote.eq(0), slot.eq(self.i.slot)]
+            with m.Elif(waiting.own):
+                m.d.sync += [job.own.eq(1), waiting.own.eq(0), slot.eq(0)]
+            with m.Else():
+                m.d.sync += [job.take.eq(1), waiting.take.eq(0), slot.eq(asked)]
+        with m.If(self.i.valid):
+            m.d.sync += waiting.remote.eq(1)
+        with m.If(self.sent):
+            m.d.sync += waiting.own.eq(1)
+        with m.If(csr.watch.strobe):
+            m.d.sync += [waiting.take.eq(1), asked.eq(csr.watch.data)]
+        m.d.comb += self.busy.eq(waiting.take | working & job.take)
+
+        old = read_registered(m, entries.read_port(), slot, step[0])
+        new = Data(_ENTRY)
+        with m.If(step[2]):
+            arrived = Mux(job.own, self.own_faults, self.i.state.faults)
+            m.d.sync += [
+                new.faults.eq(Mux(job.take, old.faults, arrived)),
+                new.seen.eq(Mux(job.take, 0, old.seen | arrived)),
+            ]
+        write = entries.write_port()
+        m.d.comb += [write.addr.eq(slot), write.data.eq(new), write.en.eq(step[3])]
+
+        taken = Data(_ENTRY)
+        m.d.comb += [csr.watch_faults.eq(taken.faults), csr.watch_seen.eq(taken.seen)]
+        with m.If(delayed(m, step[2] & job.take, name="taking")):
+            m.d.sync += taken.eq(old)
+
+        differences = Data(INPUTS // 16)
+        with m.If(step[3]):
+            changes = old.faults ^ new.faults
+            m.d.sync += differences.eq(
+                Cat(changes.word_select(n, 16).any() for n in range(len(differences)))
+            )
+        m.d.sync += self.changed.eq(step[4] & differences.any())
+        return m

@@ -1,0 +1,89 @@
+"""Strips the preamble and judges each frame."""
+
+from amaranth import Module, Signal
+from amaranth.lib import data, wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._powerlink import wire
+
+from .._parts import GMII, Data
+from . import crc
+
+PREAMBLE = 0x55
+DELIMITER = 0xD5
+
+RECEIVED = wiring.Signature(
+    {"data": Out(8), "valid": Out(1), "index": Out(11), "good": Out(1), "carrier": Out(1)}
+)
+"""A frame's bytes, FCS included, numbered by `index`, which then stays at the last one's."""
+
+ERRORS = data.StructLayout({"fcs": 1, "runt": 1, "oversize": 1, "symbol": 1, "preamble": 1})
+
+
+class MacReceiver(wiring.Component):
+    """`o` follows `i` by one clock.
+
+    In the clock after a frame's last byte, either `o.good` or exactly one bit of `stat` pulses.
+    Nothing may act on the bytes before `o.good`. Bytes past the 1518th are not passed on. The
+    preamble may have any length, as PHYs shorten it.
+    """
+
+    def __init__(self) -> None:
+        super().__init__({"i": In(GMII), "o": Out(RECEIVED), "stat": Out(ERRORS)})
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        i, o = self.i, self.o
+        check = Data(32)
+        symbol_error = Signal()
+        long_enough = Data()
+        full = Data()
+        too_long = Data()
+
+        m.d.sync += [
+            o.data.eq(i.data),
+            o.carrier.eq(i.valid),
+            o.valid.eq(0),
+            o.good.eq(0),
+            self.stat.eq(0),
+            symbol_error.eq(i.valid & (symbol_error | i.error)),
+        ]
+        with m.FSM():
+            with m.State("AWAIT_DELIMITER"):
+                m.d.sync += [check.eq(crc.INITIAL), long_enough.eq(0), full.eq(0), too_long.eq(0)]
+                with m.If(i.valid & (i.data == DELIMITER)):
+                    m.d.sync += o.index.eq(-1)
+                    m.next = "AWAIT_END"
+                with m.Elif(i.valid & (i.data != PREAMBLE)):
+                    m.next = "AWAIT_SILENCE"
+                with m.Elif(~i.valid & o.carrier):
+                    m.d.sync += self.stat.preamble.eq(1)
+
+            with m.State("AWAIT_END"):
+                m.d.sync += check.eq(crc.advance(check, i.data))
+                with m.If(i.valid & full):
+                    m.d.sync += too_long.eq(1)
+                with m.Elif(i.valid):
+                    m.d.sync += [o.valid.eq(1), o.index.eq(o.index + 1)]
+                    with m.If(o.index == wire.MIN_FRAME_BYTES + wire.FCS_BYTES - 2):
+                        m.d.sync += long_enough.eq(1)
+                    with m.If(o.index == wire.MAX_FRAME_BYTES + wire.FCS_BYTES - 2):
+                        m.d.sync += full.eq(1)
+                with m.Else():
+                    m.next = "AWAIT_DELIMITER"
+                    with m.If(symbol_error):
+                        m.d.sync += self.stat.symbol.eq(1)
+                    with m.Elif(too_long):
+                        m.d.sync += self.stat.oversize.eq(1)
+                    with m.Elif(~long_enough):
+                        m.d.sync += self.stat.runt.eq(1)
+                    with m.Elif(check != crc.RESIDUE):
+                        m.d.sync += self.stat.fcs.eq(1)
+                    with m.Else():
+                        m.d.sync += o.good.eq(1)
+
+            with m.State("AWAIT_SILENCE"):
+                with m.If(~i.valid):
+                    m.d.sync += self.stat.preamble.eq(1)
+                    m.next = "AWAIT_DELIMITER"
+        return m

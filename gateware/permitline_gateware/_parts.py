@@ -1,0 +1,57 @@
+"""Small pieces that every layer uses."""
+
+from functools import partial
+
+from amaranth import Module, Mux, Signal, Value, signed, unsigned
+from amaranth.lib import data
+from amaranth.lib.memory import Memory, ReadPort
+
+from permitline._fabric.bits import Layout
+
+GMII = data.StructLayout({"data": 8, "valid": 1, "error": 1})
+"""One byte time of the wire, preamble and FCS included."""
+
+Data = partial(Signal, reset_less=True)
+"""A register that reset leaves alone. Only control needs a reset, and its net must meet timing."""
+
+
+def struct(layout: Layout) -> data.StructLayout:
+    return data.StructLayout(
+        {field.name: (signed if field.signed else unsigned)(field.width) for field in layout.fields}
+    )
+
+
+def block_ram(shape: object, depth: int) -> Memory:
+    return Memory(shape=shape, depth=depth, init=[], attrs={"ram_style": "block"})
+
+
+def delayed(m: Module, value: Value, clocks: int = 1, *, name: str = "delayed") -> Signal:
+    """`value`, `clocks` clocks later. Reset does not clear it, but lasts long enough to flush it."""
+    for index in range(clocks):
+        later = Signal.like(value, name=f"{name}_{index + 1}", reset_less=True)
+        m.d.sync += later.eq(value)
+        value = later
+    return value
+
+
+def read_registered(m: Module, port: ReadPort, address: Value, enable: Value | int = 1) -> Signal:
+    """The word at `address`, two clocks later.
+
+    A block RAM's output takes over half of the clock period, so no logic may follow it.
+    """
+    word = Signal.like(port.data, name="word", reset_less=True)
+    m.d.comb += [port.addr.eq(address), port.en.eq(enable)]
+    with m.If(enable if isinstance(enable, int) else delayed(m, enable, name="fetched")):
+        m.d.sync += word.eq(port.data)
+    return word
+
+
+def ticker(m: Module, period: Value, run: Value, *, name: str) -> Value:
+    """High one clock in every `period`, and all the time while `run` is low."""
+    # Counting down past zero makes the sign bit the tick, with no wide comparison.
+    left = Data(signed(len(period) + 1), name=name, init=-1)
+    tick = left[-1]
+    m.d.sync += left.eq(Mux(tick, period, left) - Mux(tick, 2, 1))
+    with m.If(~run):
+        m.d.sync += tick.eq(1)
+    return tick

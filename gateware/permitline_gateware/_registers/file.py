@@ -1,0 +1,117 @@
+"""The registers' storage and the address decoder."""
+
+from collections.abc import Sequence
+
+from amaranth import C, Module, Mux, Signal, Value
+from amaranth.lib import wiring
+from amaranth.lib.wiring import In
+
+from permitline._fabric.registers import PAGE_BITS, Access, Register, Window
+
+from .._parts import Data, delayed
+from . import ports
+from .axi import BUS
+
+_GROUP_BITS = 3
+_PAGES_A_PART = 4
+
+
+class RegisterFile(wiring.Component):
+    """A write takes effect two clocks after `bus.write`; `bus.rdata` is good after `BUS_LATENCY`.
+
+    An address that nothing has reads as 0, and a write to it is ignored.
+    """
+
+    def __init__(self, registers: Sequence[Register], windows: Sequence[Window]) -> None:
+        self._registers = registers
+        self._windows = windows
+        super().__init__({"bus": In(BUS), "csr": In(ports.signature([*registers, *windows]))})
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        size = max(register.address // 4 + register.count for register in self._registers)
+        own = wiring.Signature(
+            {"address": In(range(size)), "write": In(1), "wdata": In(32), "read": In(1)}
+        ).create(path=("own",))
+        self._decode(m, own, 0)
+        pages = [(own.read, self._read_registers(m, own))]
+        self._write_registers(m, own)
+        for window in self._windows:
+            port = getattr(self.csr, window.name.lower())
+            self._decode(m, port, window.address)
+            if window.access is not Access.STROBE:
+                pages.append((port.read, port.rdata))
+
+        # The word of a page that was not read is 0, so that an OR can merge them.
+        merged = C(0, 32)
+        take = delayed(m, self.bus.read, ports.WINDOW_LATENCY + 1, name="take")
+        for start in range(0, len(pages), _PAGES_A_PART):
+            part = Data(32, name=f"part_{start}")
+            merged |= part
+            word = C(0, 32)
+            for read, rdata in pages[start : start + _PAGES_A_PART]:
+                word |= Mux(delayed(m, read, ports.WINDOW_LATENCY, name="asked"), rdata, 0)
+            with m.If(take):
+                m.d.sync += part.eq(word)
+        with m.If(delayed(m, take, name="merge")):
+            m.d.sync += self.bus.rdata.eq(merged)
+        return m
+
+    def _decode(self, m: Module, port: wiring.PureInterface, base: int) -> None:
+        """Each window has its own copy of the address, as the memories lie all over the die."""
+        bus = self.bus
+        bits = len(port.address)
+        hit = bus.address[bits:] == base >> 2 + bits
+        with m.If((bus.write | bus.read) & (bus.address[PAGE_BITS - 2 :] == base >> PAGE_BITS)):
+            m.d.sync += port.address.eq(bus.address)
+            if hasattr(port, "write"):
+                m.d.sync += port.wdata.eq(bus.wdata)
+        for strobe in ("write", "read"):
+            if hasattr(port, strobe):
+                m.d.sync += getattr(port, strobe).eq(getattr(bus, strobe) & hit)
+
+    def _write_registers(self, m: Module, own: wiring.PureInterface) -> None:
+        for register in self._registers:
+            port = getattr(self.csr, register.name.lower())
+            for index in range(register.count):
+                hit = own.write & (own.address == register.address // 4 + index)
+                if register.access is Access.RW:
+                    with m.If(hit):
+                        m.d.sync += Value.cast(port)[32 * index :][:32].eq(own.wdata)
+                elif register.access is Access.STROBE:
+                    m.d.sync += port.strobe.eq(hit)
+                    m.d.comb += Value.cast(port.data).eq(own.wdata)
+                elif register.access is Access.STICKY:
+                    value, raised = Value.cast(port.value), Value.cast(port.set)
+                    m.d.sync += value.eq(value | raised)
+                    with m.If(hit):
+                        m.d.sync += value.eq(value & ~own.wdata | raised)
+
+    def _read_registers(self, m: Module, own: wiring.PureInterface) -> Signal:
+        groups: dict[int, dict[int, Value]] = {}
+        for register in self._registers:
+            if register.access is Access.STROBE:
+                continue
+            port = getattr(self.csr, register.name.lower())
+            value = Value.cast(port.value if register.access is Access.STICKY else port)
+            for index in range(register.count):
+                group, place = divmod(register.address // 4 + index, 1 << _GROUP_BITS)
+                groups.setdefault(group, {})[place] = value[32 * index :][:32]
+
+        firsts = {group: Data(32, name=f"group_{group}") for group in groups}
+        with m.If(own.read):
+            for group, words in groups.items():
+                _select(m, firsts[group], own.address[:_GROUP_BITS], words)
+        rdata = Data(32)
+        with m.If(delayed(m, own.read, name="grouped")):
+            _select(m, rdata, own.address[_GROUP_BITS:], firsts)
+        return rdata
+
+
+def _select(m: Module, target: Signal, index: Value, choices: dict[int, Value]) -> None:
+    with m.Switch(index):
+        for place, value in choices.items():
+            with m.Case(place):
+                m.d.sync += target.eq(value)
+        with m.Default():
+            m.d.sync += target.eq(0)
