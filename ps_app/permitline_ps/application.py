@@ -9,6 +9,7 @@ from permitline.commands import Command
 from permitline.errors import InputError
 from permitline.plant import Plant
 
+from ._actions import check_types
 from ._cn import ControlledNode
 from ._diagnostics import Diagnostic
 from ._driver import FabricError
@@ -60,6 +61,7 @@ class NodeApplication:
 
     def submit(self, command: Command) -> Ticket:
         """Carry out a command on this network. What cannot be done ends in the ticket's error."""
+        check_types(command)
         ticket = Ticket(command)
         with self._lock:
             if not isinstance(self._role, ManagingNode):

@@ -36,6 +36,7 @@ class PynqBus:
         except ImportError as error:
             raise InputError(f"PYNQ is needed to reach the fabric: {error}") from error
 
+        self._epoch_ns = time.time_ns() - time.monotonic_ns()
         self._loop = asyncio.new_event_loop()
         asyncio.set_event_loop(self._loop)
         self._woken = threading.Event()
@@ -68,7 +69,8 @@ class PynqBus:
             self.write(address + 4 * index, word)
 
     def now_ns(self) -> int:
-        return time.monotonic_ns()
+        """Unix time as it was when the bus was made, running on steadily; NetTime starts from it."""
+        return self._epoch_ns + time.monotonic_ns()
 
     def wait(self, timeout_ns: int) -> None:
         if self._interrupt is None:

@@ -1,0 +1,106 @@
+"""The NMT state machines of a CN and of the MN, as tables."""
+
+from __future__ import annotations
+
+from enum import Enum, IntEnum, auto
+
+from .frames import NmtCommand
+from .wire import BROADCAST, State
+
+_EXTENDED = 0x20
+
+
+class Order(IntEnum):
+    """The id of an NMT command."""
+
+    START_NODE = 0x21
+    STOP_NODE = 0x22
+    ENTER_PRE_OPERATIONAL_2 = 0x23
+    ENABLE_READY_TO_OPERATE = 0x24
+    RESET_NODE = 0x28
+    RESET_COMMUNICATION = 0x29
+    RESET_CONFIGURATION = 0x2A
+    SW_RESET = 0x2B
+
+
+class Event(Enum):
+    DONE = auto()
+    """The work of the present state is finished."""
+    SOC = auto()
+    SOA = auto()
+    SILENCE = auto()
+    ERROR = auto()
+    """An error count reached its threshold."""
+    OTHER_MN = auto()
+
+
+Transitions = dict[tuple[State, Event | Order], State]
+
+RESET_STATES = (
+    State.INITIALISING,
+    State.RESET_APPLICATION,
+    State.RESET_COMMUNICATION,
+    State.RESET_CONFIGURATION,
+)
+_CYCLIC = (State.PRE_OPERATIONAL_2, State.READY_TO_OPERATE, State.OPERATIONAL)
+_AWAKE = (State.NOT_ACTIVE, State.BASIC_ETHERNET, State.PRE_OPERATIONAL_1, *_CYCLIC, State.STOPPED)
+
+
+def _from(states: tuple[State, ...], event: Event | Order, target: State) -> Transitions:
+    return {(state, event): target for state in states}
+
+
+_COMMON: Transitions = {
+    (State.OFF, Event.DONE): State.INITIALISING,
+    (State.INITIALISING, Event.DONE): State.RESET_APPLICATION,
+    (State.RESET_APPLICATION, Event.DONE): State.RESET_COMMUNICATION,
+    (State.RESET_COMMUNICATION, Event.DONE): State.RESET_CONFIGURATION,
+    (State.RESET_CONFIGURATION, Event.DONE): State.NOT_ACTIVE,
+    **_from(_AWAKE, Order.SW_RESET, State.INITIALISING),
+    **_from(_AWAKE, Order.RESET_NODE, State.RESET_APPLICATION),
+    **_from(_AWAKE, Order.RESET_COMMUNICATION, State.RESET_COMMUNICATION),
+    **_from(_AWAKE, Order.RESET_CONFIGURATION, State.RESET_CONFIGURATION),
+}
+
+CN: Transitions = {
+    **_COMMON,
+    **_from((State.NOT_ACTIVE, State.BASIC_ETHERNET), Event.SOC, State.PRE_OPERATIONAL_1),
+    **_from((State.NOT_ACTIVE, State.BASIC_ETHERNET), Event.SOA, State.PRE_OPERATIONAL_1),
+    (State.NOT_ACTIVE, Event.SILENCE): State.BASIC_ETHERNET,
+    (State.PRE_OPERATIONAL_1, Event.SOC): State.PRE_OPERATIONAL_2,
+    (State.PRE_OPERATIONAL_2, Order.ENABLE_READY_TO_OPERATE): State.READY_TO_OPERATE,
+    (State.READY_TO_OPERATE, Order.START_NODE): State.OPERATIONAL,
+    **_from(_CYCLIC, Order.STOP_NODE, State.STOPPED),
+    **_from(
+        (State.OPERATIONAL, State.STOPPED), Order.ENTER_PRE_OPERATIONAL_2, State.PRE_OPERATIONAL_2
+    ),
+    **_from((*_CYCLIC, State.STOPPED), Event.ERROR, State.PRE_OPERATIONAL_1),
+}
+
+MN: Transitions = {
+    **_COMMON,
+    (State.NOT_ACTIVE, Event.SILENCE): State.PRE_OPERATIONAL_1,
+    (State.PRE_OPERATIONAL_1, Event.DONE): State.PRE_OPERATIONAL_2,
+    (State.PRE_OPERATIONAL_2, Event.DONE): State.READY_TO_OPERATE,
+    (State.READY_TO_OPERATE, Event.DONE): State.OPERATIONAL,
+    **_from(_CYCLIC, Event.ERROR, State.PRE_OPERATIONAL_1),
+    **_from((State.PRE_OPERATIONAL_1, *_CYCLIC), Event.OTHER_MN, State.RESET_COMMUNICATION),
+}
+
+_ORDERS = {int(order): order for order in Order}
+_STATES = {int(state): state for state in State}
+
+
+def order_for(frame: NmtCommand, node: int) -> Order | None:
+    """The state command that the frame has for this node, in plain or in extended form."""
+    if frame.destination not in (node, BROADCAST):
+        return None
+    if frame.command in _ORDERS:
+        return _ORDERS[frame.command]
+    listed = int.from_bytes(frame.data[:32], "little") >> node & 1
+    return _ORDERS.get(frame.command - _EXTENDED) if listed else None
+
+
+def state_of(code: int) -> State:
+    """The state with this code; OFF for a code that means nothing."""
+    return _STATES.get(code, State.OFF)

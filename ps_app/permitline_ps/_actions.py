@@ -1,0 +1,121 @@
+"""Operator commands in the form that nodes carry out, and the ASnd service that carries them."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass
+from enum import IntEnum
+
+from permitline._fabric import tables
+from permitline._powerlink.frames import Data
+from permitline._powerlink.wire import BROADCAST
+from permitline._text import hint, quote
+from permitline._units import format_duration
+from permitline.commands import Bypass, Command, Reset, SetMode, Unbypass
+from permitline.errors import InputError
+from permitline.plant import Plant
+
+SERVICE = 0xA0
+VERSION = 1
+MAX_ACTIONS = 16
+"""In one frame. A full inbox of such frames moves a node's sequence by less than a lap."""
+NOT_JOINED = 0
+SEQUENCES = 255
+
+_BYPASS_UNIT_NS = tables.BYPASS_UNIT_CLOCKS * tables.CLOCK_NS
+_MAX_BYPASS_NS = ((1 << tables.BYPASS_BITS) - 1) * _BYPASS_UNIT_NS
+_HEADER = struct.Struct("<BBxxIQ")
+_ACTION = struct.Struct("<BBB5s")
+
+
+class Verb(IntEnum):
+    JOIN = 1
+    """Take the mode `argument`, and count on from the batch's number."""
+    RESET_ALL = 2
+    RESET = 3
+    BYPASS = 4
+    """Input `argument`, for `units` of BYPASS_TIME; 0 ends it."""
+    MODE = 5
+
+
+@dataclass(frozen=True)
+class Action:
+    verb: Verb
+    node: int = BROADCAST
+    argument: int = 0
+    units: int = 0
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Actions with consecutive numbers, from `number`."""
+
+    identity: int
+    number: int
+    actions: tuple[Action, ...]
+
+    def frame(self, destination: int) -> Data:
+        data = _HEADER.pack(VERSION, len(self.actions), self.identity, self.number)
+        for action in self.actions:
+            units = action.units.to_bytes(5, "little")
+            data += _ACTION.pack(action.verb, action.node, action.argument, units)
+        return Data(service=SERVICE, destination=destination, data=data)
+
+    @classmethod
+    def decode(cls, data: bytes) -> Batch:
+        """`ValueError` unless all of it is understood."""
+        if len(data) < _HEADER.size:
+            raise ValueError("it is too short")
+        version, count, identity, number = _HEADER.unpack_from(data)
+        if version != VERSION:
+            raise ValueError(f"its version is {version}, not {VERSION}")
+        body = data[_HEADER.size : _HEADER.size + count * _ACTION.size]
+        if len(body) < count * _ACTION.size:
+            raise ValueError("it is too short")
+        actions = tuple(
+            Action(Verb(verb), node, argument, int.from_bytes(units, "little"))
+            for verb, node, argument, units in _ACTION.iter_unpack(body)
+        )
+        return cls(identity, number, actions)
+
+
+def sequence_of(number: int) -> int:
+    """The 8 bits with which a node acknowledges a number: 1 to 255, since 0 is NOT_JOINED."""
+    return number % SEQUENCES + 1
+
+
+def action_for(command: Command, plant: Plant, network: str) -> Action:
+    """`InputError` for a command that this network cannot carry out."""
+    if isinstance(command, SetMode):
+        if command.mode not in plant.modes:
+            raise InputError(f"unknown mode {quote(command.mode)}{hint(command.mode, plant.modes)}")
+        return Action(Verb.MODE, argument=plant.modes.index(command.mode))
+    if command.signal is None:
+        return Action(Verb.RESET_ALL)
+    signal = plant.input(command.signal)
+    if signal.network != network:
+        raise InputError(f"{quote(signal.name)} is on network {quote(signal.network)}")
+    if isinstance(command, Reset):
+        return Action(Verb.RESET, signal.node, signal.channel)
+    if isinstance(command, Unbypass):
+        return Action(Verb.BYPASS, signal.node, signal.channel)
+    if not signal.bypassable:
+        raise InputError(f"{quote(signal.name)} may not be bypassed")
+    if not 0 < command.duration_ns <= _MAX_BYPASS_NS:
+        raise InputError(
+            f"a bypass lasts more than 0, and {format_duration(_MAX_BYPASS_NS)} at most"
+        )
+    units = max(1, int(command.duration_ns) // _BYPASS_UNIT_NS)
+    return Action(Verb.BYPASS, signal.node, signal.channel, units)
+
+
+def check_types(command: Command) -> None:
+    """Refuse in the caller's thread what would otherwise raise in the application's."""
+    if isinstance(command, SetMode):
+        sound = isinstance(command.mode, str)
+    elif isinstance(command, Reset):
+        sound = isinstance(command.signal, str | None)
+    else:
+        sound = isinstance(command, Bypass | Unbypass) and isinstance(command.signal, str)
+    if not sound or not isinstance(getattr(command, "duration_ns", 0), int | float):
+        raise TypeError(f"{command!r} is not a command")

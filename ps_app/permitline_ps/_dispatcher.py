@@ -1,0 +1,248 @@
+"""Carries operator commands from the MN to the CNs, each once and in order."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import islice
+
+from permitline._fabric import registers as reg
+from permitline._powerlink import wire
+from permitline._powerlink.wire import BROADCAST, MN, State
+from permitline.errors import InputError
+
+from . import _actions
+from ._actions import MAX_ACTIONS, Action, Batch, Verb, sequence_of
+from ._node import Node
+from ._slots import Priority, Slot, Slots
+from ._ticket import Ticket
+from ._waiting import NEVER, Backoff
+
+_RESEND_CYCLES = 3
+_LEAST_DEADLINE_CYCLES = 50
+
+
+@dataclass
+class _Issued:
+    number: int
+    action: Action
+    ticket: Ticket
+    time_ns: int
+    awaited: set[int]
+    problems: list[str]
+
+
+@dataclass
+class _Member:
+    """A CN that follows the commands."""
+
+    acknowledged: int
+    join: Action | None
+    """Until it is acknowledged. It is always resent as it was, so that nothing is skipped."""
+    join_ns: int
+    expel: Callable[[], None]
+    pauses: Backoff
+    started: bool = False
+    resend_ns: int = NEVER
+    slot: Slot | None = None
+
+
+class Dispatcher:
+    """Commands are numbered. A node applies only the next one, and says so in its record."""
+
+    def __init__(self, node: Node, slots: Slots) -> None:
+        self._node = node
+        self._slots = slots
+        self._cycle_ns = node.plan.cycle_ns
+        self._deadline_ns = max(node.plant.watchdog_ns, _LEAST_DEADLINE_CYCLES * self._cycle_ns)
+        self._submitted: deque[tuple[Ticket, Action]] = deque()
+        self._log: deque[_Issued] = deque()
+        self._number = 0
+        self._members: dict[int, _Member] = {}
+        self._broadcast: Slot | None = None
+        self._read_ns = NEVER
+
+    def submit(self, ticket: Ticket) -> None:
+        """The only method for other threads."""
+        node = self._node
+        try:
+            action = _actions.action_for(ticket.command, node.plant, node.network.name)
+        except InputError as error:
+            ticket._finish(error.cause)
+        else:
+            self._submitted.append((ticket, action))
+
+    def refuse_submitted(self, reason: str) -> None:
+        while self._submitted:
+            self._submitted.popleft()[0]._finish(reason)
+
+    def abandon(self, reason: str) -> None:
+        self.refuse_submitted(reason)
+        self.restart(reason)
+
+    def restart(self, reason: str) -> None:
+        for node in list(self._members):
+            self.leave(node, reason)
+        self._broadcast = None
+
+    # Membership
+
+    def admit(self, node: int, expel: Callable[[], None]) -> None:
+        """Tell a node the mode, and from then on every command. `expel` is for one that lags."""
+        join = Action(Verb.JOIN, node, self._node.interlock.mode)
+        member = _Member(self._number, join, self._node.bus.now_ns(), expel, self._backoff())
+        self._members[node] = member
+        self._resend([node])
+
+    def is_current(self, node: int) -> bool:
+        return node in self._members and not self._lags(self._members[node])
+
+    def mark_started(self, node: int) -> None:
+        self._members[node].started = True
+
+    def leave(self, node: int, reason: str) -> None:
+        if self._members.pop(node, None):
+            for issued in self._log:
+                if node in issued.awaited:
+                    issued.awaited.remove(node)
+                    issued.problems.append(f"node {node} did not acknowledge: {reason}")
+            self._settle()
+
+    # The work
+
+    def serve(self, now_ns: int) -> int:
+        """Returns when to be called again, apart from whenever a slot is done."""
+        if self._broadcast and self._broadcast.done:
+            self._broadcast = None
+        can_issue = bool(self._submitted) and self._broadcast is None
+        if can_issue or now_ns >= self._read_ns:
+            self._read_acknowledgements()
+            self._read_ns = NEVER
+            self._chase(now_ns)
+        if can_issue:
+            self._issue(now_ns)
+
+        for member in self._members.values():
+            if member.slot and member.slot.done:
+                member.slot = None
+                member.resend_ns = now_ns + member.pauses.pause_ns()
+                self._read_ns = min(self._read_ns, now_ns + self._cycle_ns)
+            if self._lags(member) and member.slot is None and self._read_ns == NEVER:
+                self._read_ns = now_ns + self._next_read_ns(now_ns)
+        return now_ns if self._submitted and self._broadcast is None else self._read_ns
+
+    def _next_read_ns(self, now_ns: int) -> int:
+        """Every cycle at first, and ever more rarely for a node that is slow or has stopped."""
+        newest_ns = max(self._behind_since(m) for m in self._members.values() if self._lags(m))
+        return max(self._cycle_ns, (now_ns - newest_ns) // 8)
+
+    def _issue(self, now_ns: int) -> None:
+        first = self._number + 1
+        actions: list[Action] = []
+        while self._submitted and len(actions) < MAX_ACTIONS:
+            ticket, action = self._submitted.popleft()
+            if action.node not in (MN, BROADCAST, *self._members):
+                ticket._finish(f"node {action.node} is not running")
+                continue
+            self._number += 1
+            self._node.interlock.apply(action)
+            awaited = {node for node in self._members if action.node in (node, BROADCAST)}
+            problems = list(self._unreached(action))
+            self._log.append(_Issued(self._number, action, ticket, now_ns, awaited, problems))
+            self._node.diagnostics.note(f"command {self._number}: {ticket.command}")
+            actions.append(action)
+        if actions:
+            self._node.driver.write(reg.ACKNOWLEDGE, sequence_of(self._number))
+        if actions and self._members:
+            frame = Batch(self._node.identity, first, tuple(actions)).frame(BROADCAST)
+            self._broadcast = self._slots.send(frame, Priority.COMMAND)
+            for member in self._members.values():
+                if member.join is None and member.acknowledged == first - 1:
+                    member.slot, member.pauses = self._broadcast, self._backoff()
+        self._settle()
+
+    def _unreached(self, action: Action) -> Iterable[str]:
+        node = self._node
+        if action.node in (MN, BROADCAST) and not node.interlock.loaded:
+            yield f"node {MN} has no tables"
+        if action.node != BROADCAST:
+            return
+        # A node that has not started cannot clear its own latch, though it takes the command.
+        resets = action.verb is Verb.RESET_ALL
+        present = {n for n, member in self._members.items() if member.started or not resets}
+        absent = [n for n in node.network.nodes if n not in present]
+        if resets and node.state is not State.OPERATIONAL:
+            absent.insert(0, MN)
+        if absent:
+            names = ", ".join(map(str, absent))
+            subject = f"node {names} is" if len(absent) == 1 else f"nodes {names} are"
+            yield f"{subject} not running; the others were sent the command"
+
+    def _read_acknowledgements(self) -> None:
+        for node, member in self._members.items():
+            if not self._lags(member):
+                continue
+            sequence = self._node.driver.record_field(node, wire.RECORD_ACKNOWLEDGE)
+            if not sequence:
+                continue
+            step = (sequence - sequence_of(member.acknowledged)) % _actions.SEQUENCES
+            if (step or member.join) and member.acknowledged + step <= self._number:
+                member.acknowledged += step
+                member.join = None
+                member.pauses = self._backoff()
+                member.resend_ns = self._node.bus.now_ns() + member.pauses.pause_ns()
+                for issued in self._log:
+                    if issued.number > member.acknowledged:
+                        break
+                    issued.awaited.discard(node)
+        self._settle()
+
+    def _chase(self, now_ns: int) -> None:
+        """Resend to the nodes that lag, in one frame for all that are at the same place."""
+        places: dict[int, list[int]] = {}
+        for node, member in list(self._members.items()):
+            if not self._lags(member):
+                continue
+            if now_ns - self._behind_since(member) > self._deadline_ns:
+                self.leave(node, "its application does not answer")
+                member.expel()
+            elif member.slot is None and now_ns >= member.resend_ns:
+                if member.join:
+                    self._resend([node])
+                else:
+                    places.setdefault(member.acknowledged, []).append(node)
+        for nodes in places.values():
+            self._resend(nodes)
+
+    def _resend(self, nodes: list[int]) -> None:
+        member = self._members[nodes[0]]
+        if member.join:
+            batch = Batch(self._node.identity, member.acknowledged, (member.join,))
+        else:
+            start = member.acknowledged + 1 - self._log[0].number
+            actions = tuple(each.action for each in islice(self._log, start, start + MAX_ACTIONS))
+            batch = Batch(self._node.identity, member.acknowledged + 1, actions)
+        frame = batch.frame(nodes[0] if len(nodes) == 1 else BROADCAST)
+        slot = self._slots.send(frame, Priority.CATCH_UP)
+        for node in nodes:
+            self._members[node].slot = slot
+
+    def _settle(self) -> None:
+        for issued in self._log:
+            if not issued.awaited and not issued.ticket.done:
+                issued.ticket._finish("; ".join(issued.problems) or None)
+        oldest = min((m.acknowledged for m in self._members.values()), default=self._number)
+        while self._log and self._log[0].number <= oldest:
+            self._log.popleft()
+
+    def _lags(self, member: _Member) -> bool:
+        return member.join is not None or member.acknowledged < self._number
+
+    def _behind_since(self, member: _Member) -> int:
+        if member.join:
+            return member.join_ns
+        return self._log[member.acknowledged + 1 - self._log[0].number].time_ns
+
+    def _backoff(self) -> Backoff:
+        return Backoff(_RESEND_CYCLES * self._cycle_ns, self._cycle_ns)

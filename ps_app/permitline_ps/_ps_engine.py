@@ -1,0 +1,130 @@
+"""Runs the rules with `engine = "ps"` against the fabric, and keeps PS_PERMIT."""
+
+from __future__ import annotations
+
+from permitline._fabric import registers as reg
+from permitline._fabric.compiler import NodeTables
+from permitline._fabric.tables import OUTPUTS
+from permitline._powerlink import wire
+from permitline.plant import Plant
+
+from ._driver import Driver
+from ._ps_rules import PsRules
+from ._waiting import NEVER, Backoff
+
+_ALL_OUTPUTS = (1 << OUTPUTS) - 1
+
+
+class PsEngine:
+    """The fabric inhibits for a lost source by itself, so only faults matter here.
+
+    Wherever the fabric is about to release an output on data that this engine has not yet seen,
+    at a reset or a change of mode, the output is kept inhibiting until it has.
+    """
+
+    def __init__(self, driver: Driver, plant: Plant, tables: NodeTables, mode: int) -> None:
+        self.due_ns = NEVER
+        """When to evaluate again, even without an interrupt."""
+        self._driver = driver
+        self._plant = plant
+        self._cycle_ns = tables.plan.cycle_ns
+        self._rules = PsRules(plant, tables.ps_rules)
+        self._slots = {
+            node: 0 if node == driver.node else tables.sources[node] for node in self._rules.nodes
+        }
+        self._mode = mode
+        self._inhibited = self._rules.outputs
+        self._onsets: list[tuple[int, int]] = []
+        """Until when outputs that have just tripped must stay so."""
+        self._forgotten = 0
+        """Slots that have been silent since a general reset."""
+        self._kept = 0
+        self._old_modes: set[int] = set()
+        self._settled_ns = 0
+        self._pauses = Backoff(self._cycle_ns, self._cycle_ns)
+
+    @property
+    def active(self) -> bool:
+        return bool(self._rules.outputs)
+
+    def start(self) -> None:
+        if self.active:
+            self.evaluate()
+        else:
+            self._driver.write(reg.PS_PERMIT, _ALL_OUTPUTS)
+
+    def before_reset(self) -> None:
+        if self.active:
+            self._keep_inhibiting()
+
+    def after_reset(self, general: bool) -> None:
+        if self.active:
+            if general:
+                self._forgotten = self._driver.read(reg.SILENT)
+            self.evaluate()
+
+    def before_mode(self, mode: int) -> None:
+        old, self._mode = self._mode, mode
+        if self.active and mode != old:
+            self._old_modes.add(old)
+            self._settled_ns = NEVER
+            self._keep_inhibiting()
+
+    def after_mode(self) -> None:
+        if self._old_modes:
+            # The node's own faults are watched as sent, so they follow the mode a frame later.
+            self._settled_ns = self._driver.bus.now_ns() + 2 * self._cycle_ns
+            self._pauses = Backoff(self._cycle_ns, self._cycle_ns, growth=1.2)
+            self.due_ns = min(self.due_ns, self._settled_ns)
+
+    def evaluate(self) -> None:
+        if not self._old_modes or self._mode_has_settled():
+            self._old_modes.clear()
+            self._kept = 0
+        self._evaluate()
+
+    def _keep_inhibiting(self) -> None:
+        self._kept |= ~self._driver.read(reg.PERMIT) & self._rules.outputs
+        self._evaluate()
+
+    def _mode_has_settled(self) -> bool:
+        if self._driver.bus.now_ns() < self._settled_ns:
+            return False
+        silent = self._driver.read(reg.SILENT)
+        return all(
+            self._driver.record_field(node, wire.RECORD_MODE) == self._mode
+            for node, slot in self._slots.items()
+            if slot and not silent >> slot & 1
+        )
+
+    def _evaluate(self) -> None:
+        driver = self._driver
+        faults, seen = {}, {}
+        for node, slot in self._slots.items():
+            driver.write(reg.WATCH, slot)
+            driver.settle(reg.ENGINE_STATUS, watch_busy=0)
+            values = driver.read_run(reg.WATCH_FAULTS, reg.WATCH_SEEN)
+            faults[node], seen[node] = values["WATCH_FAULTS"], values["WATCH_SEEN"]
+        if self._forgotten:
+            self._forgotten &= driver.read(reg.SILENT)
+            for node, slot in self._slots.items():
+                if slot and self._forgotten >> slot & 1:
+                    faults[node] = seen[node] = 0
+
+        modes = [self._plant.modes[index] for index in (self._mode, *self._old_modes)]
+        steady, passing = self._rules.inhibits(faults, seen, modes)
+        now_ns = driver.bus.now_ns()
+        self._onsets = [onset for onset in self._onsets if onset[0] > now_ns]
+        if tripped := (steady | passing) & ~self._inhibited:
+            # The eighth covers the time that the write below may take.
+            self._onsets.append((now_ns + self._cycle_ns * 9 // 8, tripped))
+        if self._old_modes:
+            self._kept |= steady
+        self._inhibited = steady | self._kept
+        for _, outputs in self._onsets:
+            self._inhibited |= outputs
+        driver.write(reg.PS_PERMIT, _ALL_OUTPUTS & ~self._inhibited)
+
+        self.due_ns = self._onsets[0][0] if self._onsets else NEVER
+        if self._old_modes:
+            self.due_ns = min(self.due_ns, now_ns + self._pauses.pause_ns())

@@ -1,0 +1,92 @@
+"""The MN's use of the asynchronous slot."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from enum import IntEnum
+
+from permitline._powerlink import frames
+from permitline._powerlink.frames import Frame, SoA
+from permitline._powerlink.wire import MN, Request
+
+from ._driver import Driver, Received
+
+QUEUED = 4
+"""Slots handed to the fabric ahead of time; an urgent frame waits for no more than these."""
+
+_REPLIES: dict[int, type[Frame]] = {
+    Request.IDENT: frames.IdentResponse,
+    Request.STATUS: frames.StatusResponse,
+    Request.SYNC: frames.SyncResponse,
+    Request.UNSPECIFIED: frames.Data,
+}
+
+
+class Priority(IntEnum):
+    """None starves those below it: each sender waits for its slot before it asks for another."""
+
+    COMMAND = 0
+    CATCH_UP = 1
+    BOOT = 2
+    SEARCH = 3
+
+
+@dataclass
+class Slot:
+    invite: SoA
+    frame: Frame | None = None
+    done: bool = False
+    reply: Received | None = None
+
+    def awaits(self, frame: Frame) -> bool:
+        return (
+            self.reply is None
+            and self.invite.target == frame.source
+            and isinstance(frame, _REPLIES[self.invite.request])
+        )
+
+
+class Slots:
+    """Slots of one priority go out in the order in which they were asked for."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._waiting: list[deque[Slot]] = [deque() for _ in Priority]
+        self._queued: deque[Slot] = deque()
+
+    def invite(self, invite: SoA, priority: Priority = Priority.BOOT) -> Slot:
+        return self._add(Slot(invite), priority)
+
+    def send(self, frame: Frame, priority: Priority = Priority.BOOT) -> Slot:
+        return self._add(Slot(SoA(request=Request.UNSPECIFIED, target=MN), frame), priority)
+
+    def _add(self, slot: Slot, priority: Priority) -> Slot:
+        self._waiting[priority].append(slot)
+        return slot
+
+    def collect(self) -> list[Frame]:
+        """Mark the slots that are done. Returns the frames that no slot was waiting for."""
+        done, inbox = self._driver.collect()
+        strays = []
+        for received in inbox:
+            if slot := next((each for each in self._queued if each.awaits(received.frame)), None):
+                slot.reply = received
+            else:
+                strays.append(received.frame)
+        for _ in range(done):
+            self._queued.popleft().done = True
+        return strays
+
+    def fill(self) -> None:
+        for waiting in self._waiting:
+            while waiting and len(self._queued) < QUEUED:
+                slot = waiting.popleft()
+                self._driver.push(slot.frame, slot.invite)
+                self._queued.append(slot)
+
+    def clear(self) -> None:
+        """Drop everything, in a state that sends nothing."""
+        self._driver.flush()
+        for slots in (self._queued, *self._waiting):
+            slots.clear()
