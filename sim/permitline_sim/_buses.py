@@ -74,6 +74,11 @@ class ArmBus(_Client):
     def running(self) -> bool:
         return self._program is not None
 
+    @property
+    def resumed_ns(self) -> int:
+        """When the program last ran."""
+        return self._now_fs // FS_PER_NS
+
     def start(self, program: Callable[[], None]) -> None:
         self._program = greenlet(program)
         self.resume()
@@ -109,7 +114,7 @@ class ArmBus(_Client):
             self._looks += 1
             if self._looks > _LOOKS_AT_A_STILL_CLOCK:
                 self._sleep(_BUSY_WAIT_NS)
-        return self._now_fs // FS_PER_NS
+        return self.resumed_ns
 
     def wait(self, timeout_ns: int) -> None:
         self._check(0, 0)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from permitline._powerlink.wire import GAP_BYTES
@@ -11,6 +13,7 @@ from permitline_ps.bus import Bus
 from ._buses import ArmBus, ProbeBus
 from ._errors import ApplicationError
 from ._link import PREAMBLE, symbols
+from ._native import FS_PER_NS, MAX_TIME_NS
 from ._records import Frame
 
 if TYPE_CHECKING:
@@ -20,15 +23,20 @@ if TYPE_CHECKING:
 class Node:
     """A node's power, ARM and pins. Port 0 faces the MN, and port 1 the next node."""
 
-    def __init__(self, twin: Twin, index: int, network: str, node_id: int) -> None:
+    def __init__(
+        self, twin: Twin, index: int, network: str, node_id: int, period_ns: float, traced: bool
+    ) -> None:
         self.network = network
         self.id = node_id
+        self.period_ns = period_ns
+        """Of its clock."""
         self.powered = False
         self.application: Any = None
         """The application that was started last."""
         self._twin = twin
         self._harness = twin._harness
         self._index = index
+        self._traced = traced
         self._arm = ArmBus(self._harness, index)
         self.bus: Bus = ProbeBus(
             self._harness, index, lambda: twin.now_ns, twin.run, lambda: self.powered
@@ -106,6 +114,20 @@ class Node:
             self._attach(port, not listeners, False)
 
         return stop
+
+    def trace(self, path: str | os.PathLike[str], start_ns: int, end_ns: int) -> None:
+        """Write every signal inside the fabric to a VCD file, between two times since power-on.
+
+        A loss of power ends the file early.
+        """
+        if not self._traced:
+            raise ValueError(f"the twin was not made with traced={(self.network, self.id)}")
+        if not self._twin.now_ns <= start_ns < end_ns <= MAX_TIME_NS:
+            raise ValueError("a trace must lie ahead, and end after it starts")
+        # Verilator would say nothing about a file that it cannot write.
+        Path(path).write_bytes(b"")
+        name = os.fsencode(Path(path).absolute())
+        self._harness.trace(self._index, name, start_ns * FS_PER_NS, end_ns * FS_PER_NS)
 
     def _attach(self, port: int, needed: bool, on: bool) -> None:
         for sent in (0, 1) if needed else ():

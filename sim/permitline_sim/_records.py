@@ -18,6 +18,11 @@ class PinChange:
     signal: str
     state: str
 
+    @property
+    def high(self) -> bool:
+        """The state is "ok" or "permit"."""
+        return self.state in ("ok", "permit")
+
 
 @dataclass(frozen=True, slots=True)
 class Frame:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from permitline._fabric.compiler import compiled_plan
 from permitline._text import printable
-from permitline._timing import plan_network
 from permitline._units import MS, format_duration
 from permitline.commands import Command, Reset
 from permitline.plant import MN_NODE, Plant
@@ -25,25 +25,25 @@ _BOOT_BASE_NS = 10 * MS
 _BOOT_CYCLES_PER_NODE = 200
 
 
-def longest_cycle_ns(plant: Plant) -> int:
-    return max(plan_network(plant, network).cycle_ns for network in plant.networks)
+def planned_cycles_ns(plant: Plant) -> dict[str, int]:
+    return {network.name: compiled_plan(plant, network.name).cycle_ns for network in plant.networks}
 
 
-def boot_limit_ns(plant: Plant) -> int:
+def boot_limit_ns(twin: Twin) -> int:
     """Several times what a sound plant needs. Each CN is booted through the asynchronous slot."""
     return _BOOT_BASE_NS + max(
-        _BOOT_CYCLES_PER_NODE * len(network.nodes) * plan_network(plant, network).cycle_ns
-        for network in plant.networks
+        _BOOT_CYCLES_PER_NODE * len(network.nodes) * twin.cycles_ns[network.name]
+        for network in twin.plant.networks
     )
 
 
+def all_ready(twin: Twin) -> bool:
+    managers = (twin.node(network.name, MN_NODE) for network in twin.plant.networks)
+    return all(mn.running and mn.application.ready for mn in managers)
+
+
 def await_ready(twin: Twin, timeout_ns: int) -> None:
-    managers = [twin.node(network.name, MN_NODE) for network in twin.plant.networks]
-
-    def ready() -> bool:
-        return all(mn.running and mn.application.ready for mn in managers)
-
-    if not twin.run_until(ready, timeout_ns):
+    if not twin.run_until(lambda: all_ready(twin), timeout_ns):
         headline = f"the plant did not boot within {format_duration(timeout_ns)} of simulated time"
         raise TwinError("\n".join([headline, *diagnostics(twin, states=True)]))
 
@@ -51,7 +51,7 @@ def await_ready(twin: Twin, timeout_ns: int) -> None:
 def carry_out(twin: Twin, command: Command) -> None:
     """Submit a command and run until every node has applied it."""
     tickets = twin.submit(command)
-    limit_ns = 2 * COMMAND_CYCLES * longest_cycle_ns(twin.plant)
+    limit_ns = 2 * COMMAND_CYCLES * max(twin.cycles_ns.values())
     done = twin.run_until(lambda: all(ticket.done for ticket in tickets), limit_ns)
     errors = [ticket.error for ticket in tickets if ticket.error]
     if errors or not done:
@@ -64,7 +64,7 @@ def reset_until_steady(twin: Twin) -> None:
     plant = twin.plant
     wired = {wire.target for wire in plant.wires}
     filter_ns = max((plant.input(name).filter_ns for name in wired), default=0)
-    quiet_ns = RELEASE_CYCLES * longest_cycle_ns(plant) + filter_ns
+    quiet_ns = RELEASE_CYCLES * max(twin.cycles_ns.values()) + filter_ns
     changes: list[PinChange] = []
     stop = twin.watch(changes.append)
     try:

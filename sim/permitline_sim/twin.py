@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import ctypes
 import math
-import os
 import random
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from permitline._fabric import latency
@@ -40,7 +37,6 @@ __all__ = [
     "Link",
     "Node",
     "PinChange",
-    "Trace",
     "Twin",
     "TwinError",
     "with_fcs",
@@ -52,17 +48,6 @@ _SLICE_NS = 20_000
 """Listeners are served this often, which bounds what the harness holds."""
 _POLL_NS = 2_000
 _NODES_PER_THREAD = 3
-
-
-@dataclass(frozen=True)
-class Trace:
-    """A VCD file of every signal inside one node, for a window of time since power-on."""
-
-    network: str
-    node: int
-    path: Path
-    start_ns: int
-    end_ns: int
 
 
 def _node_application(bus: Bus, plant: Plant, network: str, node: int) -> Any:
@@ -77,7 +62,8 @@ class Twin:
     `seed` sets the clocks' phases and which of them are fast; neighbours are `ppm` above and below
     125 MHz. `installed` replaces networks of the same name with the order, cables and PHYs that
     were really built, unknown to the applications. `application` makes what runs on each ARM;
-    None leaves them idle. The results do not depend on `threads`.
+    None leaves them idle. `traced`, a network and a node id, is the node that can `trace`.
+    `on_progress` is called at least every 20 us. The results do not depend on `threads`.
     """
 
     def __init__(
@@ -89,22 +75,26 @@ class Twin:
         threads: int | None = None,
         installed: Sequence[Network] = (),
         application: Callable[[Bus, Plant, str, int], Any] | None = _node_application,
-        trace: Trace | None = None,
+        traced: tuple[str, int] | None = None,
+        on_progress: Callable[[Twin], None] | None = None,
     ) -> None:
         if not 0 <= ppm <= 10_000:
             raise ValueError(f"ppm must be from 0 to 10000, not {ppm}")
         if threads is not None and not 1 <= threads <= 256:
             raise ValueError(f"threads must be from 1 to 256, not {threads}")
         self.plant = plant
+        self.cycles_ns = _startup.planned_cycles_ns(plant)
+        """Each network's planned cycle."""
         self._networks = {network.name: network for network in plant.networks}
         for network in installed:
             _check_installed(plant, network)
             self._networks[network.name] = network
-        if trace and trace.node not in plant.network(trace.network).chain:
-            raise InputError(f"network {trace.network!r} has no node {trace.node}")
+        if traced and traced[1] not in plant.network(traced[0]).chain:
+            raise InputError(f"network {traced[0]!r} has no node {traced[1]}")
         count = sum(len(network.chain) for network in self._networks.values())
         self.threads = threads or max(1, min(cores(), count // _NODES_PER_THREAD))
         self._application = application
+        self._on_progress = on_progress
         self._now_ns = 0
         self._cpu_s = 0.0
         self._running = False
@@ -114,7 +104,7 @@ class Twin:
         self._due = (ctypes.c_int32 * count)()
         self._harness = Harness(self.threads)
         try:
-            self._add_nodes(seed, ppm, trace)
+            self._add_nodes(seed, ppm, traced)
             self._add_signals()
             for node in self.nodes:
                 node.power_on()
@@ -163,6 +153,8 @@ class Twin:
         try:
             while self._now_ns < end_ns:
                 self._run_slice(min(end_ns, self._now_ns + _SLICE_NS))
+                if self._on_progress:
+                    self._on_progress(self)
         finally:
             self._running = False
             self._cpu_s += time.process_time() - started_s
@@ -181,7 +173,7 @@ class Twin:
 
         Raises `TwinError`, with the applications' diagnostics, if that fails.
         """
-        _startup.await_ready(self, timeout_ns or _startup.boot_limit_ns(self.plant))
+        _startup.await_ready(self, timeout_ns or _startup.boot_limit_ns(self))
         _startup.reset_until_steady(self)
 
     def state(self, signal: str) -> str:
@@ -269,42 +261,30 @@ class Twin:
             raise InputError(f"nodes {sender} and {receiver} are not neighbours on {network!r}")
         return target, int(source > target)
 
-    def _add_nodes(self, seed: int, ppm: float, trace: Trace | None) -> None:
+    def _add_nodes(self, seed: int, ppm: float, traced: tuple[str, int] | None) -> None:
         draw = random.Random(seed)
         nominal_fs = CLOCK_NS * FS_PER_NS
         plain = model_factory()
         for network in self._networks.values():
             for place, node_id in enumerate(network.chain):
+                key = (network.name, node_id)
                 error_fs = round(nominal_fs * ppm * 1e-6) * (-1) ** (place + seed % 2)
-                traced = trace is not None and (trace.network, trace.node) == (
-                    network.name,
-                    node_id,
-                )
                 index = self._harness.add_node(
-                    model_factory(traced=True) if traced else plain,
+                    model_factory(traced=True) if key == traced else plain,
                     nominal_fs + error_fs,
                     draw.randrange(nominal_fs),
                     nominal_fs - error_fs,
                     latency.RX_DDR,
                     latency.TX_DDR,
                 )
-                self._nodes[network.name, node_id] = Node(self, index, network.name, node_id)
-                if trace and traced:
-                    self._trace(index, trace)
+                period_ns = (nominal_fs + error_fs) / FS_PER_NS
+                self._nodes[key] = Node(self, index, *key, period_ns, key == traced)
             for (a, b), cable_m in zip(pairwise(network.chain), network.cables_m, strict=True):
                 delay_fs = round((network.phy_ns + cable_m * CABLE_NS_PER_M) * FS_PER_NS)
                 near, far = self._nodes[network.name, a]._index, self._nodes[network.name, b]._index
                 self._harness.connect(near, 1, far, 0, delay_fs)
                 self._harness.connect(far, 0, near, 1, delay_fs)
         self._ordered = tuple(self._nodes.values())
-
-    def _trace(self, index: int, trace: Trace) -> None:
-        if not 0 <= trace.start_ns < trace.end_ns <= MAX_TIME_NS:
-            raise ValueError("a trace must end after it starts, and within two hours")
-        # Verilator would say nothing about a file that it cannot write.
-        Path(trace.path).write_bytes(b"")
-        window_fs = (trace.start_ns * FS_PER_NS, trace.end_ns * FS_PER_NS)
-        self._harness.trace(index, os.fsencode(Path(trace.path).absolute()), *window_fs)
 
     def _add_signals(self) -> None:
         plant = self.plant

@@ -8,7 +8,7 @@ import pytest
 from permitline._fabric import latency
 from permitline.errors import InputError
 from permitline.plant import Wire
-from permitline_sim.twin import ApplicationError, Trace, Twin, TwinError, with_fcs
+from permitline_sim.twin import ApplicationError, Twin, TwinError, with_fcs
 
 pytestmark = pytest.mark.usefixtures("repeater")
 
@@ -270,7 +270,8 @@ def test_results_depend_on_the_seed_but_not_on_threads_or_steps(bench):
 
 
 def test_a_trace_holds_its_window(bench, tmp_path):
-    with idle(bench, trace=Trace("main", 2, tmp_path / "node.vcd", 2000, 3000)) as twin:
+    with idle(bench, traced=("main", 2)) as twin:
+        twin.node("main", 2).trace(tmp_path / "node.vcd", 2000, 3000)
         twin.run(4000)
     text = (tmp_path / "node.vcd").read_text()
     times_ps = [int(line[1:]) for line in text.splitlines() if line.startswith("#")]

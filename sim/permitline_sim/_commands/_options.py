@@ -1,0 +1,75 @@
+"""What `sim` and `bench` share."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from permitline._fabric.compiler import check_capacity
+from permitline.errors import InputError
+from permitline.plant import Plant, load_plant
+
+from .._build import verilog_digest
+
+KIND = "simulated RTL"
+
+
+def whole(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isascii() and text.isdigit() and len(text) < 20) or not (
+            least <= int(text) <= most
+        ):
+            raise argparse.ArgumentTypeError(f"expected a whole number from {least} to {most}")
+        return int(text)
+
+    return parse
+
+
+def add_common_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("plant", metavar="PLANT", help="a TOML file, or an example such as bench")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    parser.add_argument(
+        "--seed", type=whole(0, 2**32 - 1), default=0, metavar="N", help="sets the clocks' phases"
+    )
+    parser.add_argument(
+        "--threads", type=whole(1, 256), metavar="N", help="changes the speed, not the results"
+    )
+
+
+def checked_plant(source: str) -> Plant:
+    """Refuses a plant that does not fit before anything is compiled."""
+    plant = load_plant(source)
+    check_capacity(plant)
+    return plant
+
+
+def prepare_folder(out: Path, names: Iterable[str], plant: Plant, *others: Path | None) -> None:
+    """Removes the files of an earlier run, which must not pass for this one's."""
+    if out.exists() and not out.is_dir():
+        raise InputError("--out must be a folder, and this is a file", out)
+    sources = {
+        plant.path,
+        *others,
+        *(s.path for s in plant.inputs),
+        *(s.path for s in plant.outputs),
+    }
+    targets = [out / name for name in names]
+    for target in targets:
+        if target.exists() and any(path and target.samefile(path) for path in sources):
+            raise InputError("the results would overwrite this input; choose another --out", target)
+    out.mkdir(parents=True, exist_ok=True)
+    for target in targets:
+        target.unlink(missing_ok=True)
+
+
+def provenance(plant: Plant, seed: int) -> dict[str, Any]:
+    return {
+        "format": 1,
+        "kind": KIND,
+        "plant": plant.name,
+        "config_hash": plant.config_hash,
+        "rtl_digest": verilog_digest(),
+        "seed": seed,
+    }

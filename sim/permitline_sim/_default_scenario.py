@@ -1,0 +1,42 @@
+"""A scenario for a plant that comes without one."""
+
+from __future__ import annotations
+
+from permitline import examples
+from permitline.plant import Plant
+from permitline.scenario import Scenario, Step, load_scenario
+
+from ._measure.paths import liveliest_mode, worst_paths
+from ._startup import COMMAND_CYCLES, RELEASE_CYCLES, planned_cycles_ns
+
+
+def default_scenario(plant: Plant) -> Scenario:
+    """An example's own. Otherwise, trip and reset the longest paths of each network."""
+    if path := examples.scenario_path(plant):
+        return load_scenario(path, plant)
+    cycle_ns = max(planned_cycles_ns(plant).values())
+    steps: list[Step] = []
+    now_ns = 0
+
+    def reset() -> None:
+        nonlocal now_ns
+        for _ in range(len(plant.wires) + 1):
+            steps.append(Step(now_ns, "reset"))
+            now_ns += COMMAND_CYCLES * cycle_ns
+
+    mode = liveliest_mode(plant)
+    if mode != plant.start_mode:
+        steps.append(Step(now_ns, "mode", mode=mode))
+        now_ns += COMMAND_CYCLES * cycle_ns
+        reset()
+    for network in plant.networks:
+        for trip in worst_paths(plant, network, mode, filtered=True):
+            output, names = trip.output.name, (*trip.armed, trip.input.name)
+            steps.append(Step(now_ns, "expect", output, state="permit"))
+            steps += [Step(now_ns, "fault", name) for name in names]
+            now_ns += max(plant.input(name).filter_ns for name in names) + RELEASE_CYCLES * cycle_ns
+            steps.append(Step(now_ns, "expect", output, state="inhibit"))
+            steps += [Step(now_ns, "clear", name) for name in names]
+            reset()
+            steps.append(Step(now_ns, "expect", output, state="permit"))
+    return Scenario((*steps, Step(now_ns + RELEASE_CYCLES * cycle_ns, "end")))

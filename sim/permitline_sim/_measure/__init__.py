@@ -1,0 +1,1 @@
+"""Figures taken from the pins of a running twin."""

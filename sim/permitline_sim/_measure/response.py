@@ -1,0 +1,167 @@
+"""Times trips from input pin to output pin, and looks for the worst moment for a fault."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from permitline._fabric import latency
+from permitline._fabric.tables import CLOCK_NS
+from permitline.commands import Reset
+
+from .._startup import COMMAND_CYCLES, RELEASE_CYCLES, carry_out, reset_until_steady
+from ..twin import Frame, PinChange, Twin, TwinError
+from .paths import LOCAL, TripPath, local_rows
+from .traffic import Traffic
+
+_REPEATS_AT_THE_EDGE = 3
+_LOCAL_SHOTS = (8, 32)
+_PATIENCE_CYCLES = 10
+
+
+@dataclass(frozen=True)
+class Shot:
+    """One trip. `phase_ns` runs from the start of a SoC at the MN's pins to the fault."""
+
+    cause: str
+    output: str
+    fault_ns: float
+    trip_ns: float
+    phase_ns: float
+    frames: list[Frame] = field(default_factory=list, compare=False)
+    """At the MN's port around that time."""
+
+    @property
+    def response_ns(self) -> float:
+        return self.trip_ns - self.fault_ns
+
+    @property
+    def window_ns(self) -> tuple[float, float]:
+        """What an oscilloscope would be set to show."""
+        margin_ns = max(0.15 * self.response_ns, 50)
+        return self.fault_ns - margin_ns, self.trip_ns + margin_ns
+
+    def shows(self, frame: Frame) -> bool:
+        start_ns, end_ns = self.window_ns
+        return frame.end_ns > start_ns and frame.start_ns < end_ns
+
+
+@dataclass(frozen=True)
+class Sweep:
+    path: TripPath
+    shots: tuple[Shot, ...]
+
+    @property
+    def worst(self) -> Shot:
+        return max(self.shots, key=lambda shot: shot.response_ns)
+
+
+def sweep(
+    twin: Twin, traffic: Traffic, path: TripPath, phases: int, announce: Callable[[int], None]
+) -> Sweep:
+    """Fault one path again and again, and leave the plant as it was."""
+    for name in path.armed:
+        twin.fault(name)
+    if path.armed:
+        filter_ns = max(twin.plant.input(name).filter_ns for name in path.armed)
+        twin.run(filter_ns + RELEASE_CYCLES * max(twin.cycles_ns.values()))
+    bench = _Bench(twin, traffic, path, announce)
+    if path.direction == LOCAL:
+        bench.sweep_pass()
+    else:
+        bench.sweep_cycle(phases)
+    for name in path.armed:
+        twin.clear(name)
+    if path.armed:
+        reset_until_steady(twin)
+    return Sweep(path, tuple(bench.shots))
+
+
+class _Bench:
+    def __init__(
+        self, twin: Twin, traffic: Traffic, path: TripPath, announce: Callable[[int], None]
+    ) -> None:
+        self.shots: list[Shot] = []
+        self._twin = twin
+        self._traffic = traffic
+        self._path = path
+        self._announce = announce
+        self._cycle_ns = traffic.at_mn.periods.median
+        self._resting = self._outputs()
+
+    def sweep_cycle(self, phases: int) -> None:
+        """The response is a sawtooth. Its peak is a fault that just misses its node's PRes."""
+        step_ns = self._cycle_ns / phases
+        late = max((self._at_phase(n * step_ns) for n in range(phases)), key=_response_ns)
+        early_ns, late_ns = late.phase_ns - step_ns, late.phase_ns
+        while late_ns - early_ns > CLOCK_NS:
+            middle_ns = (early_ns + late_ns) / 2
+            if self._at_phase(middle_ns).response_ns > late.response_ns - self._cycle_ns / 2:
+                late_ns = middle_ns
+            else:
+                early_ns = middle_ns
+        # The clocks drift against each other, so the edge and the travel vary from cycle to cycle.
+        for _ in range(_REPEATS_AT_THE_EDGE):
+            self._at_phase(late_ns)
+
+    def sweep_pass(self) -> None:
+        """Fault just after each clock edge in a pass over the node's table, timed from a trip."""
+        signal = self._path.input
+        period_ns = self._twin.node(signal.network, signal.node).period_ns
+        clocks = max(latency.MIN_PASS, local_rows(self._twin.plant, signal.network, signal.node))
+        count = min(max(clocks, _LOCAL_SHOTS[0]), _LOCAL_SHOTS[1])
+        edge_ns = self._shoot(self._twin.now_ns).trip_ns
+        for number in range(count):
+            offset_ns = (number * max(clocks, count) // count) * period_ns
+            self._shoot(self._next(edge_ns + offset_ns, clocks * period_ns) + 0.01)
+
+    def _at_phase(self, phase_ns: float) -> Shot:
+        return self._shoot(self._next(self._soc_ns() + phase_ns, self._cycle_ns))
+
+    def _soc_ns(self) -> float:
+        assert self._traffic.at_mn.last_soc_ns is not None
+        return self._traffic.at_mn.last_soc_ns
+
+    def _next(self, time_ns: float, period_ns: float) -> float:
+        return self._twin.now_ns + (time_ns - self._twin.now_ns) % period_ns
+
+    def _shoot(self, at_ns: float) -> Shot:
+        twin, cause, output = self._twin, self._path.input.name, self._path.output.name
+        self._announce(len(self.shots) + 1)
+        twin.run(math.ceil(at_ns) - twin.now_ns)
+        if twin.state(output) != "permit":
+            raise TwinError(f"{output} inhibits without a fault, at {twin.now_ns} ns")
+        fault_ns, phase_ns = twin.now_ns, (twin.now_ns - self._soc_ns()) % self._cycle_ns
+        trips: list[PinChange] = []
+        stop = twin.watch(lambda change: trips.append(change) if change.signal == output else None)
+        twin.fault(cause)
+        twin.run_until(lambda: trips, math.ceil(_PATIENCE_CYCLES * self._cycle_ns))
+        stop()
+        if not trips:
+            raise TwinError(f"{output} still permits {_PATIENCE_CYCLES} cycles after {cause}")
+        twin.clear(cause)
+        self._restore()
+        shot = Shot(cause, output, fault_ns, trips[0].time_ns, phase_ns)
+        shot.frames.extend(filter(shot.shows, self._traffic.recent))
+        self.shots.append(shot)
+        return shot
+
+    def _restore(self) -> None:
+        twin, signal = self._twin, self._path.input
+        cycle_ns = max(twin.cycles_ns.values())
+        if twin.plant.wires:
+            # The trip may still be on its way to latches in other networks.
+            twin.run(RELEASE_CYCLES * cycle_ns)
+            reset_until_steady(twin)
+        elif signal.manual:
+            carry_out(twin, Reset(signal.name))
+        if not twin.run_until(lambda: self._outputs() == self._resting, COMMAND_CYCLES * cycle_ns):
+            raise TwinError(f"the permits did not return after {signal.name} was cleared and reset")
+
+    def _outputs(self) -> list[str]:
+        return [self._twin.state(output.name) for output in self._twin.plant.outputs]
+
+
+def _response_ns(shot: Shot) -> float:
+    return shot.response_ns

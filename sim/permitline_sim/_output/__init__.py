@@ -1,0 +1,1 @@
+"""The files that a run writes, all of them as it goes."""

@@ -1,0 +1,183 @@
+"""Plays a scenario on the twin and writes what the pins did."""
+
+from __future__ import annotations
+
+from collections import Counter
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from permitline.plant import MN_NODE, Plant
+from permitline.scenario import Scenario, Step
+
+from ._measure.traffic import Traffic, message_name
+from ._measure.trips import TripLog
+from ._output.console import Progress, application_log
+from ._output.pcapng import PcapngWriter
+from ._output.pins import CsvWriter, VcdWriter
+from ._startup import COMMAND_CYCLES, RELEASE_CYCLES, all_ready, boot_limit_ns, diagnostics
+from .twin import Frame, Twin, TwinError
+
+if TYPE_CHECKING:
+    from permitline_ps.application import Ticket
+
+_COMMANDS = ("reset", "bypass", "unbypass", "mode")
+
+
+@dataclass(frozen=True)
+class Options:
+    seed: int = 0
+    threads: int | None = None
+    pins_vcd: bool = False
+    traced: tuple[str, int] | None = None
+    trace_window_ns: tuple[int, int] = (0, 0)
+    """In the scenario's time."""
+
+
+@dataclass
+class Run:
+    """What happened. Times are since power-on."""
+
+    plant: Plant
+    scenario: Scenario
+    options: Options
+    error: TwinError | None = None
+    start_ns: int | None = None
+    end_ns: int = 0
+    states_at_start: dict[str, str] = field(default_factory=dict)
+    expectations: list[tuple[Step, str]] = field(default_factory=list)
+    """With the state that was found."""
+    commands: list[tuple[Step, list[Ticket]]] = field(default_factory=list)
+    refusals: list[tuple[Step, str]] = field(default_factory=list)
+    frames: dict[str, Counter[str]] = field(default_factory=dict)
+    traffic: dict[str, Traffic] = field(default_factory=dict)
+    trips: TripLog | None = None
+    log: list[dict[str, Any]] = field(default_factory=list)
+    diagnostics: list[str] = field(default_factory=list)
+    node_clocks: int = 0
+    cpu_s: float = 0
+
+    @property
+    def failures(self) -> list[tuple[Step, str]]:
+        return [(step, found) for step, found in self.expectations if found != step.state]
+
+    @property
+    def passed(self) -> bool:
+        return self.error is None and not self.failures
+
+
+def file_names(plant: Plant, options: Options) -> list[str]:
+    names = ["pins.csv", *(f"{network.name}.pcapng" for network in plant.networks)]
+    names += ["pins.vcd"] * options.pins_vcd
+    names += ["{}-{}.vcd".format(*options.traced)] if options.traced else []
+    return [*names, "summary.json", "report.html"]
+
+
+def play(plant: Plant, scenario: Scenario, out: Path, options: Options) -> Run:
+    """A failure of the simulated plant ends up in `Run.error`, with the files written so far."""
+    run = Run(plant, scenario, options)
+    with ExitStack() as stack:
+        progress = stack.enter_context(closing(Progress()))
+        twin = stack.enter_context(
+            Twin(
+                plant,
+                seed=options.seed,
+                threads=options.threads,
+                traced=options.traced,
+                on_progress=progress,
+            )
+        )
+        run.log = stack.enter_context(application_log(twin))
+        _record(twin, run, out, stack)
+        try:
+            twin.boot()
+            _perform(twin, run, out, progress)
+        except TwinError as error:
+            run.error = error
+        run.end_ns, run.node_clocks, run.cpu_s = twin.now_ns, twin.node_clocks, twin.cpu_s
+        run.diagnostics = [line.strip() for line in diagnostics(twin)]
+        # Closing the twin would end every ticket with an error of its own.
+        run.refusals = [(s, why) for s, tickets in run.commands if (why := _refusal(tickets))]
+    return run
+
+
+def _states(twin: Twin) -> dict[str, str]:
+    names = [signal.name for signal in twin.plant.inputs] + [o.name for o in twin.plant.outputs]
+    return {name: twin.state(name) for name in names}
+
+
+def _record(twin: Twin, run: Run, out: Path, stack: ExitStack) -> None:
+    twin.watch(stack.enter_context(closing(CsvWriter(out / "pins.csv", _states(twin)))))
+    if run.options.pins_vcd:
+        waves = stack.enter_context(closing(VcdWriter(out / "pins.vcd", _states(twin))))
+        stack.callback(lambda: waves.advance(twin.now_ns))
+        twin.watch(waves)
+    for name in twin.cycles_ns:
+        run.frames[name] = Counter()
+        capture = stack.enter_context(closing(PcapngWriter(out / f"{name}.pcapng", name)))
+        twin.node(name, MN_NODE).tap(1, capture)
+        twin.node(name, MN_NODE).tap(1, partial(_count, run.frames[name]))
+
+
+def _count(counts: Counter[str], frame: Frame) -> None:
+    if frame.data:
+        counts[message_name(frame) if frame.good else "damaged"] += 1
+
+
+def _perform(twin: Twin, run: Run, out: Path, progress: Progress) -> None:
+    run.traffic = {network.name: Traffic(twin, network) for network in twin.plant.networks}
+    for traffic in run.traffic.values():
+        traffic.record_timeline()
+    start_ns = run.start_ns = twin.now_ns
+    run.states_at_start = _states(twin)
+    run.trips = TripLog(twin, run.traffic)
+    if traced := run.options.traced:
+        window_ns = [start_ns + time_ns for time_ns in run.options.trace_window_ns]
+        twin.node(*traced).trace(out / "{}-{}.vcd".format(*traced), *window_ns)
+
+    steps = run.scenario.steps
+    ended = bool(steps) and steps[-1].action == "end"
+    end_ns = start_ns + (steps[-1].time_ns if ended else _length_ns(twin, steps))
+    progress.stage("scenario", (start_ns, end_ns))
+    for step in steps:
+        twin.run(start_ns + step.time_ns - twin.now_ns)
+        if step.action == "expect":
+            run.expectations.append((step, twin.state(step.signal or "")))
+            continue
+        run.trips.note(step, twin.now_ns)
+        tickets = twin.apply(step)
+        if step.action in _COMMANDS:
+            run.commands.append((step, tickets))
+    twin.run(end_ns - twin.now_ns)
+    if not ended and steps and steps[-1].action in ("mend", "power-on"):
+        progress.stage("waiting for the nodes to return")
+        twin.run_until(lambda: all_ready(twin), boot_limit_ns(twin))
+
+
+def _length_ns(twin: Twin, steps: tuple[Step, ...]) -> int:
+    """Until the steps have had their effect. Only a last `halt` is given its whole watchdog."""
+    plant, cycle_ns = twin.plant, max(twin.cycles_ns.values())
+    wired_ns = sum(plant.input(wire.target).filter_ns + 2 * cycle_ns for wire in plant.wires)
+    end_ns = RELEASE_CYCLES * cycle_ns
+    for step in steps:
+        effect_ns = wired_ns + RELEASE_CYCLES * cycle_ns
+        if step.action == "expect":
+            effect_ns = 0
+        elif step.action in _COMMANDS:
+            effect_ns += COMMAND_CYCLES * cycle_ns
+        elif step.action == "fault":
+            effect_ns += plant.input(step.signal or "").filter_ns
+        elif step.action == "halt" and step.time_ns == steps[-1].time_ns:
+            effect_ns += plant.watchdog_ns
+        end_ns = max(end_ns, step.time_ns + effect_ns)
+    return end_ns
+
+
+def _refusal(tickets: list[Ticket]) -> str | None:
+    if not tickets:
+        return "the MN's application was not running"
+    if not all(ticket.done for ticket in tickets):
+        return "still under way at the end"
+    return next((ticket.error for ticket in tickets if ticket.error), None)

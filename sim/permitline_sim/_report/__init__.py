@@ -1,0 +1,1 @@
+"""The reports: one offline HTML file each, with inline SVG."""

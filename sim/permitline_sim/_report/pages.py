@@ -1,0 +1,78 @@
+"""Fills the templates. Everything is escaped, except the plots, which escape their own text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from permitline._text import counted
+from permitline.plant import Network, Plant
+
+from .._measure.bench import ScheduleResult
+from .._measure.figures import Figure, references_for
+from .._measure.trips import MAX_CHANGES
+from . import plots
+
+if TYPE_CHECKING:
+    from .._play import Run
+
+_ROWS_SHOWN = 200
+
+
+def conditions(network: Network) -> str:
+    least, most = min(network.cables_m), max(network.cables_m)
+    cables = f"{least:g} m" if least == most else f"{least:g} to {most:g} m"
+    nodes = f"an MN and {counted(len(network.nodes), 'CN')}"
+    return f"{nodes}, {cables} cables, PHYs of {network.phy_ns} ns a link, clocks 100 ppm off"
+
+
+def sim_page(run: Run, summary: dict[str, Any]) -> str:
+    changes = [c for c in run.trips.changes if c.signal in run.states_at_start] if run.trips else []
+    overview = None
+    if changes and run.start_ns is not None:
+        end_ns = changes[-1].time_ns if len(changes) >= MAX_CHANGES else run.end_ns
+        overview = plots.signals(run.states_at_start, changes, run.start_ns, end_ns)
+    return _render(
+        "sim.html",
+        run.plant,
+        summary,
+        run=run,
+        overview=overview,
+        hidden_signals=max(0, len({change.signal for change in changes}) - plots.MAX_TRACES),
+        # Failures first, so that a long list cannot hide one.
+        expectations=sorted(summary["expectations"], key=lambda entry: entry["passed"]),
+    )
+
+
+def bench_page(
+    plant: Plant, results: Sequence[ScheduleResult], table: list[Figure], summary: dict[str, Any]
+) -> str:
+    return _render(
+        "bench.html",
+        plant,
+        summary,
+        results=results,
+        table=table,
+        figures={(figure.network, figure.name): figure for figure in table},
+        references=references_for(plant),
+    )
+
+
+def _render(template: str, plant: Plant, summary: dict[str, Any], **values: Any) -> str:
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent / "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(time=plots.pretty_time, node=plots.node_name, counted=counted)
+    environment.globals.update(plots=plots, conditions=conditions, limit=_ROWS_SHOWN)
+    version = metadata.version("permitline")
+    return environment.get_template(template).render(
+        plant=plant, summary=summary, version=version, **values
+    )
