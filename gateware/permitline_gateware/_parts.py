@@ -21,12 +21,24 @@ def struct(layout: Layout) -> data.StructLayout:
     )
 
 
-def block_ram(shape: object, depth: int) -> Memory:
-    return Memory(shape=shape, depth=depth, init=[], attrs={"ram_style": "block"})
+def block_ram(shape: object, depth: int, *, contended: bool = False) -> Memory:
+    """`contended` says that a word may be read, and used, in the very clock that writes it.
+
+    Some FPGAs need logic round the memory to give the old word then.
+    """
+    attrs = {"ram_style": "block"} | ({} if contended else {"no_rw_check": 1})
+    return Memory(shape=shape, depth=depth, init=[], attrs=attrs)
+
+
+def named(m: Module, value: Value, name: str) -> Signal:
+    """Amaranth copies an expression for each of its uses; a signal is made once."""
+    signal = Signal.like(value, name=name)
+    m.d.comb += signal.eq(value)
+    return signal
 
 
 def delayed(m: Module, value: Value, clocks: int = 1, *, name: str = "delayed") -> Signal:
-    """`value`, `clocks` clocks later. Reset does not clear it, but lasts long enough to flush it."""
+    """`value`, `clocks` clocks later. Reset does not clear it, but lasts until it is flushed."""
     for index in range(clocks):
         later = Signal.like(value, name=f"{name}_{index + 1}", reset_less=True)
         m.d.sync += later.eq(value)

@@ -84,7 +84,7 @@ class Losses(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         lookup, threshold = self.lookup, self.csr.loss_threshold
-        m.submodules.losses = losses = block_ram(LOSS, words.NODE_IDS)
+        m.submodules.losses = losses = block_ram(LOSS, words.NODE_IDS, contended=True)
         ports.serve_reads(m, self.csr.losses, losses.read_port())
 
         with m.If(lookup.read):

@@ -50,7 +50,7 @@ class Scheduler(wiring.Component):
     def _fetch(self, m: Module, index: Signal, read: Signal) -> tuple[Signal, Signal]:
         window, fetched = self.csr.schedule, []
         for half, (name, shape) in enumerate({"frames": FRAME, "slots": SLOT}.items()):
-            m.submodules[name] = memory = block_ram(shape, words.SCHEDULE_ENTRIES)
+            m.submodules[name] = memory = block_ram(shape, words.SCHEDULE_ENTRIES, contended=True)
             write = memory.write_port()
             m.d.comb += [
                 write.addr.eq(window.address[1:]),

@@ -52,7 +52,7 @@ class Parser(wiring.Component):
     """`o.good` follows `i.good` by one clock.
 
     `o.quiet_clocks` is how long the wire was silent before the frame, counting this node's own
-    frames (`sending`) too; it saturates. `stat_foreign` pulses for a good frame of another protocol.
+    frames (`sending`) too; it saturates. `stat_foreign` pulses for a good frame of another kind.
     """
 
     def __init__(self) -> None:

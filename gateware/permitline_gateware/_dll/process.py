@@ -72,8 +72,8 @@ class ProcessData(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         i, csr = self.i, self.csr
-        m.submodules.channels = channels = block_ram(CHANNEL, words.NODE_IDS)
-        m.submodules.peers = peers = block_ram(PEER, words.NODE_IDS)
+        m.submodules.channels = channels = block_ram(CHANNEL, words.NODE_IDS, contended=True)
+        m.submodules.peers = peers = block_ram(PEER, words.NODE_IDS, contended=True)
         m.submodules.buffers = buffers = block_ram(32, words.PROCESS_WORDS)
         ports.serve_writes(m, csr.channels, channels.write_port())
         ports.serve_reads(m, csr.channels, channels.read_port())

@@ -16,7 +16,7 @@ QUEUE = wiring.Signature({"entry": Out(ENTRY), "valid": Out(1), "pop": In(1), "d
 
 
 class Queue(wiring.Component):
-    """An entry is on `o` two clocks after QUEUE_PUSH. While `flush` is high they are thrown away."""
+    """An entry is on `o` two clocks after QUEUE_PUSH. While `flush` is high they are dropped."""
 
     REGISTERS = (
         registers.QUEUE_INVITE,

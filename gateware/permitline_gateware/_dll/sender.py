@@ -133,7 +133,7 @@ class Sender(wiring.Component):
         with m.If(fetched):
             m.d.sync += self.o.payload.eq(word.word_select(lane, 8) | Mux(patching, patch[:8], 0))
 
-        # Long enough for the MAC to have seen the frame, or for an empty one to have come to nothing.
+        # Long enough for the MAC to have seen the frame, or to tell that it was empty.
         starting = Signal(7)
         m.d.sync += starting.eq(Cat(launch.start, starting))
         with m.If(launch.start):

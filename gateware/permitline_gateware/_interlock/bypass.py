@@ -32,7 +32,7 @@ class BypassTimers(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         csr = self.csr
-        m.submodules.timers = timers = block_ram(_TIMER, INPUTS)
+        m.submodules.timers = timers = block_ram(_TIMER, INPUTS, contended=True)
         shown = read_registered(
             m, timers.read_port(), csr.bypass_left.address, csr.bypass_left.read
         )

@@ -2,7 +2,7 @@
 
 from amaranth import Cat, Module, Signal, Value
 
-from .._parts import Data
+from .._parts import Data, named
 
 LATENCY = 4
 
@@ -18,7 +18,7 @@ def popcount(m: Module, bits: Value) -> Signal:
     digits = [bits]
     for stage, levels in enumerate((3, 1, 1)):
         for _ in range(levels):
-            digits = _fold(digits)
+            digits = [named(m, digit, "digit") for digit in _fold(digits)]
         held = [Data(len(digit), name=f"ones_{stage}_{n}") for n, digit in enumerate(digits)]
         m.d.sync += [register.eq(digit) for register, digit in zip(held, digits, strict=True)]
         digits = held

@@ -1,5 +1,7 @@
 """Decides which records of other nodes to believe, and when a node is lost."""
 
+from itertools import pairwise
+
 from amaranth import Cat, Module, Mux, Signal
 from amaranth.lib import data, wiring
 from amaranth.lib.memory import Memory
@@ -81,7 +83,7 @@ class Sources(wiring.Component):
         ages = [Signal(SOURCES, name=f"age_{age}") for age in range(LOSS_TICKS)]
         m.d.sync += ages[0].eq(Mux(tick, 0, ages[0]) | heard)
         fresh = ages[0]
-        for younger, older in zip(ages, ages[1:], strict=False):
+        for younger, older in pairwise(ages):
             fresh |= older
             with m.If(tick):
                 m.d.sync += older.eq(younger)

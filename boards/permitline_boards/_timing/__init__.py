@@ -1,0 +1,1 @@
+"""Checks the node's size and speed with open tools."""

@@ -1,0 +1,44 @@
+"""What the node may take of an XC7Z020, and how fast it must run."""
+
+from dataclasses import dataclass
+
+from .tools import CLOCK_MHZ, Resources
+
+CLOCKS = ("clk", "port0_rx_clk", "port1_rx_clk")
+
+
+@dataclass(frozen=True)
+class Finding:
+    name: str
+    result: str
+    target: str
+    met: bool
+
+
+def judge(resources: Resources, clocks_mhz: dict[str, float]) -> list[Finding]:
+    findings = [
+        _share("LUTs", resources.luts, 53_200, 25),
+        _share("flip-flops", resources.flip_flops, 106_400, 25),
+        _share("block RAM", resources.block_rams, 140, 50),
+    ]
+    # nextpnr names a clock's net after its port, between dollar signs.
+    by_port = {
+        next((port for port in CLOCKS if port in net.split("$")), net): mhz
+        for net, mhz in clocks_mhz.items()
+    }
+    for clock in dict.fromkeys([*CLOCKS, *by_port]):
+        mhz = by_port.get(clock)
+        findings.append(
+            Finding(
+                f"ECP5 speed grade 8, {clock}",
+                "not reported" if mhz is None else f"{mhz:.1f} MHz",
+                f"{CLOCK_MHZ} MHz or more",
+                mhz is not None and mhz >= CLOCK_MHZ,
+            )
+        )
+    return findings
+
+
+def _share(name: str, used: float, total: int, percent: int) -> Finding:
+    result = f"{used:g} of {total} ({used / total:.1%})"
+    return Finding(f"XC7Z020 {name}", result, f"{percent}% or less", 100 * used <= percent * total)

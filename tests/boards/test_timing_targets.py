@@ -1,0 +1,44 @@
+import pytest
+
+from permitline_boards._timing.targets import judge
+from permitline_boards._timing.tools import Resources, ToolError, count_resources
+
+CLOCKS = {
+    "$glbnet$clk$TRELLIS_IO_IN": 125.0,
+    "$glbnet$port0_rx_clk$TRELLIS_IO_IN": 200.0,
+    "$glbnet$port1_rx_clk$TRELLIS_IO_IN": 200.0,
+}
+AT_THE_LIMIT = Resources(luts=13_300, flip_flops=100, block_rams=70)
+
+
+def missed(resources=AT_THE_LIMIT, clocks=CLOCKS):
+    return [finding.name for finding in judge(resources, clocks) if not finding.met]
+
+
+def test_a_node_at_every_limit_passes():
+    assert missed() == []
+
+
+def test_one_lut_or_half_a_block_ram_more_fails():
+    assert missed(Resources(13_301, 100, 70.5)) == ["XC7Z020 LUTs", "XC7Z020 block RAM"]
+
+
+@pytest.mark.parametrize("net", CLOCKS)
+def test_a_slow_or_unreported_clock_fails(net):
+    name = f"ECP5 speed grade 8, {net.split('$')[2]}"
+    assert missed(clocks=CLOCKS | {net: 124.9}) == [name]
+    assert missed(clocks={key: mhz for key, mhz in CLOCKS.items() if key != net}) == [name]
+
+
+def test_a_clock_that_nobody_expected_is_judged_too():
+    assert missed(clocks=CLOCKS | {"stray": 90.0}) == ["ECP5 speed grade 8, stray"]
+
+
+def test_memories_made_of_luts_count_as_luts():
+    cells = {"LUT6": 10, "RAM32M": 2, "SRL16E": 3, "RAMB18E1": 3, "FDRE": 7, "CARRY4": 5}
+    assert count_resources(cells) == Resources(luts=21, flip_flops=7, block_rams=1.5)
+
+
+def test_a_cell_of_unknown_size_is_not_free():
+    with pytest.raises(ToolError, match="DSP48E1"):
+        count_resources({"DSP48E1": 1})
