@@ -59,7 +59,8 @@ class ManagingNode:
         if causes & Irq.DLL_FAULT and self._driver.read(reg.DLL_FAULT):
             self._node.diagnostics.report("cycle", MN, "the cycle's frames outlast the cycle")
             self._restart(Event.ERROR)
-        if routine and (self._node.state, Event.OTHER_MN) in nmt.MN and self._hears_other_mn():
+        sending = (self._node.state, Event.OTHER_MN) in nmt.MN
+        if causes & Irq.PEER_FAULT and sending and self._hears_other_mn():
             self._restart(Event.OTHER_MN)
         if causes & (Irq.INBOX | Irq.SLOT_DONE):
             for frame in self._slots.collect():
@@ -126,6 +127,7 @@ class ManagingNode:
         self._driver.write(reg.DLL_FAULT, self._driver.read(reg.DLL_FAULT))
         self._stations = self._new_stations()
         self._peers = {}
+        self._schedule.load()
         self._node.enter(state, _CAUSES)
         self._tasks = [Task(self._boot())]
 

@@ -117,9 +117,9 @@ class Station:
             self._diagnostics.report(setback.name, self.id, setback.text)
         if setback.name == "absent":
             self.remote.state = State.OFF
+        if may_be_chained:
+            self._network.slots.invite(self._sync_request(SyncControl.STOP))
         if setback.reset:
-            if may_be_chained:
-                self._network.slots.invite(self._sync_request(SyncControl.STOP))
             yield from self.remote.order(Order.RESET_NODE)
         yield Wait(timeout_ns=self._retries.pause_ns())
 
@@ -149,7 +149,8 @@ class Station:
     def _identify(self) -> Steps[IdentResponse]:
         remote, pauses = self.remote, self._slow_backoff()
         invite = remote.invite(Request.IDENT)
-        ident = yield from remote.ask_once(invite, IdentResponse)
+        priority = Priority.SEARCH if self.stage is Stage.SOUGHT else Priority.BOOT
+        ident = yield from remote.ask_once(invite, IdentResponse, priority)
         while ident is None:
             remote.state = State.OFF
             if pauses.paused_ns > self._network.short_wait_ns:

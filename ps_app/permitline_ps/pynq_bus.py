@@ -69,7 +69,7 @@ class PynqBus:
             self.write(address + 4 * index, word)
 
     def now_ns(self) -> int:
-        """Unix time as it was when the bus was made, running on steadily; NetTime starts from it."""
+        """Unix time, but for any steps since the bus was made. NetTime starts from it."""
         return self._epoch_ns + time.monotonic_ns()
 
     def wait(self, timeout_ns: int) -> None:

@@ -57,7 +57,7 @@ def _octets(span: Span) -> Any:
 
 
 @cache
-def _places(kind: type[Frame]) -> dict[str, _Place]:
+def _places(kind: type) -> dict[str, _Place]:
     return {f.name: f.metadata["place"] for f in fields(kind) if "place" in f.metadata}
 
 
