@@ -1,6 +1,6 @@
 """One node: the same gateware for the MN and every CN of any plant."""
 
-from amaranth import Module
+from amaranth import ClockDomain, Module
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out, connect, flipped
 
@@ -12,7 +12,7 @@ from ._hub import Hub
 from ._interlock.engine import Engine
 from ._mac.receiver import ERRORS, MacReceiver
 from ._mac.transmitter import MacTransmitter
-from ._parts import delayed
+from ._parts import Data, delayed
 from ._registers import ports
 from ._registers.axi import AXI4_LITE, AxiBridge
 from ._registers.counters import Counters
@@ -23,13 +23,15 @@ from ._rgmii import PINS, RgmiiPort
 class Node(wiring.Component):
     """Two RGMII ports, the interlock pins, and AXI4-Lite with a level interrupt for the ARM.
 
-    Everything but the receive pins is in one domain of 125 MHz, whose reset must last 16 clocks.
+    Everything but the receive pins is on `clk`, 125 MHz. `rst` is synchronous, for 16 clocks.
     `inputs` and `readback` may change at any time. `permits` is high for permit.
     """
 
     def __init__(self) -> None:
         super().__init__(
             {
+                "clk": In(1),
+                "rst": In(1),
                 "port0": Out(PINS),
                 "port1": Out(PINS),
                 "inputs": In(INPUTS),
@@ -42,6 +44,12 @@ class Node(wiring.Component):
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
+        # A registered reset has a whole clock for its long net, and no logic hangs on the pin.
+        m.domains.sync = sync = ClockDomain(local=True)
+        reset = Data(init=1)
+        m.d.sync += reset.eq(self.rst)
+        m.d.comb += [sync.clk.eq(self.clk), sync.rst.eq(reset)]
+
         m.submodules.rgmii0 = rgmii0 = RgmiiPort()
         m.submodules.rgmii1 = rgmii1 = RgmiiPort()
         m.submodules.hub = hub = Hub()
