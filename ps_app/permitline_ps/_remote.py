@@ -106,10 +106,22 @@ class Remote:
         return SoA(request=request, target=self.node, exception_reset=exception_reset)
 
     def download(self, values: Mapping[Address, int]) -> Steps[None]:
-        """Write 32-bit objects by SDO."""
-        client = sdo.Client()
-        writes = [(address, value.to_bytes(4, "little")) for address, value in values.items()]
-        transfer = client.write_multiple(writes)
+        """Write 32-bit objects by SDO, in order, up to the first that is refused.
+
+        One write-multiple would be quicker, but Wireshark 4.0 calls its response malformed.
+        """
+        client, error = sdo.Client(), None
+        for address, value in values.items():
+            transfer = client.write(address, value.to_bytes(4, "little"))
+            yield from self._complete(client, transfer)
+            if error := transfer.error:
+                break
+        client.close()
+        yield from self._send_packets(client)
+        if error:
+            raise Setback("configuration", f"it refuses its configuration: {error}")
+
+    def _complete(self, client: sdo.Client, transfer: sdo.Transfer) -> Steps[None]:
         pauses = self.backoff()
         while not transfer.done:
             yield from self._send_packets(client)
@@ -124,10 +136,6 @@ class Remote:
             yield from self.pause(pauses, "answer SDO")
             if not status.waiting and pauses.pauses % _SDO_RETRY_PAUSES == 0:
                 client.connection.retry()
-        client.close()
-        yield from self._send_packets(client)
-        if transfer.error:
-            raise Setback("configuration", f"it refuses its configuration: {transfer.error}")
 
     def _send_packets(self, client: sdo.Client) -> Steps[None]:
         while packet := client.next_packet():
