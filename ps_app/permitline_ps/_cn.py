@@ -117,7 +117,7 @@ class ControlledNode:
         elif state is State.PRE_OPERATIONAL_2:
             self._arm_fall_back()
         elif state is State.OPERATIONAL:
-            node.diagnostics.clear(node.id, "cycle", "stalled", "command")
+            node.diagnostics.clear(node.id, "cycle", "command")
         if state in nmt.RESET_STATES:
             self._follow(Event.DONE)
 
@@ -248,7 +248,7 @@ class ControlledNode:
                 is_next = self._number is None and action.node == node.id
             else:
                 is_next = self._number == number - 1
-            if is_next:
+            if is_next and not node.has_stalled():
                 node.interlock.apply(action)
                 self._acknowledge(number)
 

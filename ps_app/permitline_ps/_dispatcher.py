@@ -19,6 +19,8 @@ from ._slots import Priority, Slot, Slots
 from ._ticket import Ticket
 from ._waiting import NEVER, Backoff
 
+TOO_LATE = "the MN's application stood still, so it is too late"
+
 _RESEND_CYCLES = 3
 _LEAST_DEADLINE_CYCLES = 50
 
@@ -62,6 +64,8 @@ class Dispatcher:
         self._members: dict[int, _Member] = {}
         self._broadcast: Slot | None = None
         self._read_ns = NEVER
+        self._active_ns = 0
+        """When something was last issued or acknowledged."""
 
     def submit(self, ticket: Ticket) -> None:
         """The only method for other threads."""
@@ -93,6 +97,7 @@ class Dispatcher:
         join = Action(Verb.JOIN, node, self._node.interlock.mode)
         member = _Member(self._number, join, self._node.bus.now_ns(), expel, self._backoff())
         self._members[node] = member
+        self._active_ns = member.join_ns
         self._resend([node])
 
     def is_current(self, node: int) -> bool:
@@ -134,14 +139,16 @@ class Dispatcher:
 
     def _next_read_ns(self, now_ns: int) -> int:
         """Every cycle at first, and ever more rarely for a node that is slow or has stopped."""
-        newest_ns = max(self._behind_since(m) for m in self._members.values() if self._lags(m))
-        return max(self._cycle_ns, (now_ns - newest_ns) // 8)
+        return max(self._cycle_ns, (now_ns - self._active_ns) // 8)
 
     def _issue(self, now_ns: int) -> None:
         first = self._number + 1
         actions: list[Action] = []
         while self._submitted and len(actions) < MAX_ACTIONS:
             ticket, action = self._submitted.popleft()
+            if self._node.has_stalled():
+                ticket._finish(TOO_LATE)
+                continue
             if action.node not in (MN, BROADCAST, *self._members):
                 ticket._finish(f"node {action.node} is not running")
                 continue
@@ -153,6 +160,7 @@ class Dispatcher:
             self._node.diagnostics.note(f"command {self._number}: {ticket.command}")
             actions.append(action)
         if actions:
+            self._active_ns = now_ns
             self._node.driver.write(reg.ACKNOWLEDGE, sequence_of(self._number))
         if actions and self._members:
             frame = Batch(self._node.identity, first, tuple(actions)).frame(BROADCAST)
@@ -191,7 +199,8 @@ class Dispatcher:
                 member.acknowledged += step
                 member.join = None
                 member.pauses = self._backoff()
-                member.resend_ns = self._node.bus.now_ns() + member.pauses.pause_ns()
+                self._active_ns = self._node.bus.now_ns()
+                member.resend_ns = self._active_ns + member.pauses.pause_ns()
                 for issued in self._log:
                     if issued.number > member.acknowledged:
                         break

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import struct
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from enum import IntFlag
-from types import SimpleNamespace
 from typing import NamedTuple
 
 from permitline._fabric import latency, words
@@ -23,6 +23,7 @@ from ._tx_space import TxSpace
 from .bus import Bus
 
 MIN_PAYLOAD_BYTES = wire.MIN_FRAME_BYTES - wire.PAYLOAD_OFFSET
+_log = logging.getLogger("permitline_ps")
 _SETTLE_READS = 1000
 _SLOT_BYTES = 4 * words.INBOX_SLOT_WORDS
 
@@ -54,8 +55,6 @@ class Driver:
         self.bus = bus
         self.mac = mac
         self.node = node
-        self.malformed = 0
-        """Frames in the inbox that could not be decoded."""
         self._space = TxSpace()
         self._templates: dict[int, int] = {}
         self._queue: deque[tuple[int, int]] = deque()
@@ -213,8 +212,8 @@ class Driver:
             delay_ns = (header.delay - latency.INBOX_DELAY_EXCESS) * CLOCK_NS
             try:
                 received.append(Received(frames.decode(data), delay_ns))
-            except frames.FrameError:
-                self.malformed += 1
+            except frames.FrameError as error:
+                _log.debug("node %d drops a frame: %s", self.node, error)
         return done, received
 
     def flush(self) -> None:
@@ -249,7 +248,7 @@ class Driver:
         """Up to `limit` bytes of the channel's last payload, all from one frame."""
         channel = self._channels[node]
         self.write(reg.HOLD, node)
-        held: SimpleNamespace = words.PEER.unpack(self.read(reg.HELD))
+        held = words.PEER.unpack(self.read(reg.HELD))
         start = channel["address"] + held.buffer * channel["words"]
         size = min(held.size, limit, 4 * channel["words"])
         return self._read_bytes(reg.PROCESS.address + 4 * start, size)

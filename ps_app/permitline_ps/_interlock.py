@@ -89,6 +89,8 @@ class Interlock:
             self.ps.before_reset()
             driver.write(reg.RESET, channel=action.argument, all=general)
             self.ps.after_reset(general)
+            if general:
+                self._diagnostics.clear(driver.node, "stalled")
         elif action.verb is Verb.BYPASS:
             driver.write(reg.BYPASS_TIME, action.units)
             driver.write(reg.BYPASS_SET, action.argument)

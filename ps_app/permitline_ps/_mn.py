@@ -7,7 +7,7 @@ from permitline._powerlink import frames, nmt
 from permitline._powerlink.nmt import Event, Order
 from permitline._powerlink.wire import MN, State
 
-from ._dispatcher import Dispatcher
+from ._dispatcher import TOO_LATE, Dispatcher
 from ._driver import Irq
 from ._node import THRESHOLD, Node
 from ._remote import misplaced
@@ -53,7 +53,7 @@ class ManagingNode:
         self._tasks = [Task(self._boot())]
 
     def stalled(self) -> None:
-        self.dispatcher.refuse_submitted("the MN's application stood still, so it is too late")
+        self.dispatcher.refuse_submitted(TOO_LATE)
 
     def serve(self, causes: Irq, routine: bool) -> int:
         if causes & Irq.DLL_FAULT and self._driver.read(reg.DLL_FAULT):

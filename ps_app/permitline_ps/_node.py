@@ -67,9 +67,9 @@ class Node:
     def serve(self, role: Role) -> None:
         """One turn of the main loop."""
         causes = self.driver.take_interrupts()
-        now_ns, watchdog_ns = self.bus.now_ns(), self.plant.watchdog_ns
-        kick_period_ns = watchdog_ns // _KICKS_PER_WATCHDOG
-        if now_ns - self._kicked_ns > watchdog_ns:
+        now_ns = self.bus.now_ns()
+        kick_period_ns = self.plant.watchdog_ns // _KICKS_PER_WATCHDOG
+        if self.has_stalled():
             text = "the application stood still for longer than the watchdog allows"
             self.diagnostics.report("stalled", self.id, text)
             role.stalled()
@@ -86,6 +86,9 @@ class Node:
         due_ns = min(role.serve(causes, routine), ps.due_ns, self._kicked_ns + kick_period_ns)
         if (timeout_ns := due_ns - self.bus.now_ns()) > 0:
             self.bus.wait(timeout_ns)
+
+    def has_stalled(self) -> bool:
+        return self.bus.now_ns() - self._kicked_ns > self.plant.watchdog_ns
 
     def shut_down(self) -> None:
         self.driver.write(reg.PS_PERMIT, 0)

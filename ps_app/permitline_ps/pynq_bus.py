@@ -44,14 +44,10 @@ class PynqBus:
         self._line: asyncio.Task[None] | None = None
         try:
             self._overlay = pynq.Overlay(os.fspath(bitstream), download=download)
+            self._mmio = _map_block(pynq, self._overlay, ip)
         except (OSError, RuntimeError, ValueError) as error:
-            raise InputError(f"PYNQ cannot load the overlay: {error}", bitstream) from error
-        if ip not in self._overlay.ip_dict:
-            raise InputError(f"the overlay has no block named {ip!r}", bitstream)
-        block = self._overlay.ip_dict[ip]
-        if block["addr_range"] < 1 << registers.ADDRESS_BITS:
-            raise InputError(f"the address range of {ip!r} is too small for a node", bitstream)
-        self._mmio = pynq.MMIO(block["phys_addr"], 1 << registers.ADDRESS_BITS)
+            self._loop.close()
+            raise InputError(str(error), bitstream) from error
         self._interrupt = _open_interrupt(pynq, self._overlay, ip)
 
     def read(self, address: int) -> int:
@@ -84,6 +80,12 @@ class PynqBus:
         else:
             self._loop.call_soon_threadsafe(self._alarm.set)
 
+    def close(self) -> None:
+        """Stop waiting for the interrupt, once the application has ended. The fabric runs on."""
+        if self._line is not None and self._line.cancel():
+            self._loop.run_until_complete(asyncio.wait([self._line]))
+        self._loop.close()
+
     def _line_is_high(self) -> bool:
         pending = self.read(registers.IRQ_PENDING.address)
         return bool(pending & self.read(registers.IRQ_ENABLE.address))
@@ -107,6 +109,15 @@ class PynqBus:
         self._alarm.clear()
         if self._line.done():
             self._line.result()
+
+
+def _map_block(pynq: Any, overlay: Any, ip: str) -> Any:
+    size = 1 << registers.ADDRESS_BITS
+    if ip not in overlay.ip_dict:
+        raise ValueError(f"the overlay has no block named {ip!r}")
+    if overlay.ip_dict[ip]["addr_range"] < size:
+        raise ValueError(f"the address range of {ip!r} is too small for a node")
+    return pynq.MMIO(overlay.ip_dict[ip]["phys_addr"], size)
 
 
 def _open_interrupt(pynq: Any, overlay: Any, ip: str) -> Any:
