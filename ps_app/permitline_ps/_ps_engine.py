@@ -41,7 +41,7 @@ class PsEngine:
         self._kept = 0
         self._old_modes: set[int] = set()
         self._settled_ns = 0
-        self._pauses = Backoff(self._cycle_ns, self._cycle_ns)
+        self._pauses = self._backoff()
 
     @property
     def active(self) -> bool:
@@ -60,7 +60,9 @@ class PsEngine:
     def after_reset(self, general: bool) -> None:
         if self.active:
             if general:
-                self._forgotten = self._driver.read(reg.SILENT)
+                used = sum(1 << slot for slot in self._slots.values())
+                self._forgotten = self._driver.read(reg.SILENT) & used
+                self._pauses = self._backoff()
             self.evaluate()
 
     def before_mode(self, mode: int) -> None:
@@ -74,7 +76,7 @@ class PsEngine:
         if self._old_modes:
             # The node's own faults are watched as sent, so they follow the mode a frame later.
             self._settled_ns = self._driver.bus.now_ns() + 2 * self._cycle_ns
-            self._pauses = Backoff(self._cycle_ns, self._cycle_ns, growth=1.2)
+            self._pauses = self._backoff()
             self.due_ns = min(self.due_ns, self._settled_ns)
 
     def evaluate(self) -> None:
@@ -82,6 +84,9 @@ class PsEngine:
             self._old_modes.clear()
             self._kept = 0
         self._evaluate()
+
+    def _backoff(self) -> Backoff:
+        return Backoff(self._cycle_ns, self._cycle_ns, growth=1.1)
 
     def _keep_inhibiting(self) -> None:
         self._kept |= ~self._driver.read(reg.PERMIT) & self._rules.outputs
@@ -108,7 +113,7 @@ class PsEngine:
         if self._forgotten:
             self._forgotten &= driver.read(reg.SILENT)
             for node, slot in self._slots.items():
-                if slot and self._forgotten >> slot & 1:
+                if self._forgotten >> slot & 1:
                     faults[node] = seen[node] = 0
 
         modes = [self._plant.modes[index] for index in (self._mode, *self._old_modes)]
@@ -126,5 +131,6 @@ class PsEngine:
         driver.write(reg.PS_PERMIT, _ALL_OUTPUTS & ~self._inhibited)
 
         self.due_ns = self._onsets[0][0] if self._onsets else NEVER
-        if self._old_modes:
+        # No interrupt tells of a source's new mode, or of its return with the faults that it had.
+        if self._old_modes or self._forgotten:
             self.due_ns = min(self.due_ns, now_ns + self._pauses.pause_ns())

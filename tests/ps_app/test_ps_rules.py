@@ -15,6 +15,8 @@ SIGNALS = [
     input_row("NEAR", 7, 1, reset="auto"),
     input_row("FAR", 9, 1, reset="auto"),
     input_row("SPARE", 9, 2, reset="auto", bypass_in="commissioning"),
+    input_row("STUCK", 9, 3, bypass_in="commissioning"),
+    output_row("KEPT", 7, 9),
     *(output_row(name, 7, n) for n, name in enumerate(("EITHER", "BOTH", "GAP", "CALM"), 1)),
 ]
 RULES = [
@@ -22,6 +24,7 @@ RULES = [
     rule('"NEAR" and "FAR"', "BOTH", engine="ps"),
     rule('mode("commissioning") or "SPARE"', "GAP", engine="ps"),
     rule('"SPARE"', "CALM", engine="ps"),
+    rule('"STUCK"', "KEPT", engine="ps"),
 ]
 
 
@@ -104,6 +107,18 @@ def test_a_silent_source_reads_as_healthy_only_after_a_general_reset(rig):
     assert rig.command(Reset()) is None
     assert rig.changes_of("CALM") == []
     assert rig.inhibited() == {"CALM", "GAP"}
+
+
+def test_the_latch_of_a_source_that_returns_counts_again(rig):
+    rig.fault("STUCK")
+    rig.command(SetMode("commissioning"))
+    rig.cut("main", 2, 9)
+    rig.cycles(6)
+    rig.command(Reset())
+    assert "KEPT" not in rig.inhibited()
+    rig.mend("main", 2, 9)
+    rig.rejoin()
+    assert rig.within(10, lambda: "KEPT" in rig.inhibited())
 
 
 def test_nothing_is_permitted_before_the_first_evaluation(tmp_path):

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
 from enum import IntFlag
-from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 from . import wire
@@ -56,9 +55,13 @@ def _octets(span: Span) -> Any:
     return field(default=bytes(span.size), metadata={"place": _Place(span, 0, raw=True)})
 
 
-@cache
-def _places(kind: type) -> dict[str, _Place]:
-    return {f.name: f.metadata["place"] for f in fields(kind) if "place" in f.metadata}
+_PLACES: dict[type[Frame], dict[str, _Place]] = {}
+
+
+def _places(kind: type[Frame]) -> dict[str, _Place]:
+    if kind not in _PLACES:
+        _PLACES[kind] = {f.name: f.metadata["place"] for f in fields(kind) if f.metadata}
+    return _PLACES[kind]
 
 
 @dataclass(frozen=True, kw_only=True)
