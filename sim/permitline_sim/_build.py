@@ -23,7 +23,7 @@ from ._cache import cached, digest
 SOURCES = Path(__file__).parent / "_harness"
 
 _VERILATOR_FLAGS = (
-    *("--cc", "--top-module", "permitline_node", "--prefix", "Vnode", "--Mdir", "."),
+    *("--cc", "--top-module", "twin_node", "--prefix", "Vnode", "--Mdir", "."),
     *("-O3", "--x-assign", "fast", "--x-initial", "fast", "--no-timing"),
     *("--timescale-override", "1ps/1ps", "-Wno-fatal", "-Wno-lint", "-Wno-style"),
 )
@@ -61,7 +61,7 @@ def model_library(*, traced: bool = False) -> Path:
     def make(work: Path) -> Path:
         _announce(f"Compiling the node{' with tracing' if traced else ''}; later runs reuse it")
         (work / "node.v").write_bytes(text)
-        verilator.run(*flags, "node.v", folder=work)
+        verilator.run(*flags, SOURCES / "model.v", "node.v", folder=work)
         root = verilator.root or Path(verilator.run("--getenv", "VERILATOR_ROOT"))
         include = root / "include"
         options = [*_COMMON_FLAGS, "-w", "-DVL_TIME_CONTEXT", f"-DVM_TRACE={int(traced)}"]

@@ -37,9 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--phases",
         type=whole(3, 1000),
-        default=8,
+        default=16,
         metavar="N",
-        help="faults spread over the cycle, before the worst is refined to a clock (default: 8)",
+        help="faults spread over the cycle, before the worst is refined to a clock (default: 16)",
     )
     add_common_arguments(parser)
 

@@ -59,7 +59,7 @@ public:
         }
     }
 
-    // Call after that edge.
+    // Then this, for what the master presents after that edge.
     void drive(const AxiPins &pins) {
         if (started_) {
             if (address_taken_) *pins.awvalid = *pins.arvalid = 0;
@@ -69,11 +69,9 @@ public:
         *pins.awvalid = *pins.wvalid = *pins.arvalid = 0;
         if (queue_.empty()) return;
         const Access &access = queue_.front();
-        *pins.bready = *pins.rready = 1;
         if (access.write) {
             *pins.awaddr = access.address;
             *pins.wdata = access.data;
-            *pins.wstrb = 0xF;
             *pins.awvalid = *pins.wvalid = 1;
         } else {
             *pins.araddr = access.address;

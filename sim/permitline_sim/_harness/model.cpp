@@ -33,10 +33,10 @@ public:
         pins.irq = &top_.irq;
 #define AXI(name) pins.axi.name = &top_.s_axi_##name
         AXI(awaddr), AXI(awvalid), AXI(awready);
-        AXI(wdata), AXI(wstrb), AXI(wvalid), AXI(wready);
-        AXI(bresp), AXI(bvalid), AXI(bready);
+        AXI(wdata), AXI(wvalid), AXI(wready);
+        AXI(bresp), AXI(bvalid);
         AXI(araddr), AXI(arvalid), AXI(arready);
-        AXI(rdata), AXI(rresp), AXI(rvalid), AXI(rready);
+        AXI(rdata), AXI(rresp), AXI(rvalid);
 #undef AXI
     }
 

@@ -11,11 +11,12 @@ struct PortPins {
 
 struct AxiPins {
     uint32_t *awaddr, *wdata, *araddr;
-    uint8_t *awvalid, *wvalid, *wstrb, *bready, *arvalid, *rready;
+    uint8_t *awvalid, *wvalid, *arvalid;
     const uint8_t *awready, *wready, *bvalid, *bresp, *arready, *rvalid, *rresp;
     const uint32_t *rdata;
 };
 
+// `rst` and the AXI inputs pass through a flip-flop (model.v), so they are set a clock ahead.
 struct Pins {
     uint8_t *clk, *rst;
     PortPins port[2];

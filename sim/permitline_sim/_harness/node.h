@@ -148,18 +148,18 @@ private:
             raise_receive_clocks();
             eval(2);
         }
-        const bool on_bus = axi.busy() && !resetting;
-        if (on_bus) axi.sample(pins_.axi);
+        if (resetting) {
+            --reset_clocks;
+            axi.abort(pins_.axi);
+        } else if (axi.busy()) {
+            axi.sample(pins_.axi);
+            axi.drive(pins_.axi);
+        }
         lower_receive_clocks();
         *pins_.clk = 1;
         eval(0);
         ++powered_edges;
 
-        if (on_bus) axi.drive(pins_.axi);
-        if (resetting) {
-            --reset_clocks;
-            axi.abort(pins_.axi);
-        }
         for (int port = 0; port < 2; ++port) {
             const unsigned rise = *pins_.port[port].tx_rise, fall = *pins_.port[port].tx_fall;
             const unsigned flags = (rise & 0x10 ? VALID : 0) | ((rise ^ fall) & 0x10 ? ERROR : 0);

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
 from itertools import islice
 
-from permitline._fabric.compiler import compile_node, compiled_plan
+from permitline._fabric.bits import from_words
+from permitline._fabric.compiler import NodeTables, compile_node, compiled_plan
+from permitline._fabric.tables import CLOCK_NS, RULE_ROW, RULE_WORDS
 from permitline._rules import evaluate
 from permitline.errors import InputError
 from permitline.model import InterlockModel
@@ -16,6 +18,7 @@ DOWNSTREAM, UPSTREAM, LOCAL = DIRECTIONS = ("downstream", "upstream", "local")
 """Away from the MN, towards it, and within one node."""
 
 _ATTEMPTS = 50
+_SAMPLES_PER_NODE = 4
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,11 @@ class TripPath:
     direction: str
     input: Input
     output: Output
-    armed: tuple[str, ...] = ()
+    armed: tuple[str, ...]
+    rows: int
+    """In the table of the lane that trips the output."""
+    estimate_ns: int
+    """The part of the response that differs between paths: travel, a pass, and the rule's row."""
 
 
 def liveliest_mode(plant: Plant) -> str:
@@ -43,48 +50,74 @@ def worst_paths(
 ) -> list[TripPath]:
     """For each direction that has one, the longest path through rules that the fabric evaluates.
 
-    A remote trip takes a cycle and the travel, so distance ranks those. A local one takes a pass
-    over its node's table, so that table's length ranks these. Filtered inputs need `filtered`.
+    The tables only guide this choice; no figure comes from them. Filtered inputs need `filtered`.
     """
     place_ns = {MN_NODE: 0, **compiled_plan(plant, network.name).path_ns}
-    rows = {node: local_rows(plant, network.name, node) for node in network.chain}
+    engines = {node: _Engine(compile_node(plant, network.name, node)) for node in network.chain}
     resting = _at_rest(plant, mode)
     wired = {wire.target for wire in plant.wires}
     faulted = frozenset(name for name in wired if resting.latched(name))
-    ranked: dict[str, list[tuple[tuple[int, ...], Rule, Input, Output, list[Input]]]] = {
-        direction: [] for direction in DIRECTIONS
-    }
-    for order, rule in enumerate(plant.rules):
+    paths = []
+    for rule in (rule for rule in plant.rules if rule.engine == "fabric"):
         inputs = [
             signal
             for signal in map(plant.input, sorted(rule.inputs - wired))
             if signal.network == network.name and mode not in signal.bypass_in
         ]
         outputs = [plant.output(name) for name in rule.inhibit if resting.permits(name)]
-        for output in outputs if rule.engine == "fabric" else ():
-            for signal in (s for s in inputs if filtered or not s.filter_ns):
+        for signal in _samples([s for s in inputs if filtered or not s.filter_ns]):
+            armed = _arming(rule, signal.name, [s.name for s in inputs], faulted, mode)
+            if armed is None:
+                continue
+            nodes = {signal.node, *(plant.input(name).node for name in armed)}
+            for output in outputs:
                 distance_ns = place_ns[output.node] - place_ns[signal.node]
                 direction = DOWNSTREAM if distance_ns > 0 else UPSTREAM if distance_ns else LOCAL
-                rank = (abs(distance_ns) or rows[signal.node], order, not signal.manual)
-                ranked[direction].append((rank, rule, signal, output, inputs))
-
-    def candidates(direction: str) -> Iterator[TripPath]:
-        for _, rule, signal, output, inputs in sorted(
-            ranked[direction], key=lambda entry: entry[0], reverse=True
-        ):
-            others = [s.name for s in inputs if direction != LOCAL or s.node == signal.node]
-            if (armed := _arming(rule, signal.name, others, faulted, mode)) is not None:
-                yield TripPath(direction, signal, output, armed)
-
-    found = (
-        next((p for p in islice(candidates(direction), _ATTEMPTS) if _works(plant, mode, p)), None)
-        for direction in DIRECTIONS
-    )
-    return [path for path in found if path]
+                rows, row = engines[output.node].find(signal, output, nodes == {output.node})
+                estimate_ns = abs(distance_ns) + (rows + row) * CLOCK_NS
+                paths.append(TripPath(direction, signal, output, armed, rows, estimate_ns))
+    # Of equals, an automatic input saves a reset between faults.
+    paths.sort(key=lambda path: (-path.estimate_ns, len(path.armed), path.input.manual))
+    found: list[TripPath] = []
+    for direction in DIRECTIONS:
+        candidates = islice((path for path in paths if path.direction == direction), _ATTEMPTS)
+        found += islice((path for path in candidates if _works(plant, mode, path)), 1)
+    return found
 
 
-def local_rows(plant: Plant, network: str, node: int) -> int:
-    return compile_node(plant, network, node).usage.local_rows
+def _samples(inputs: list[Input]) -> list[Input]:
+    """A rule's inputs on one node mostly share a row, so a few stand for them all."""
+    by_node: dict[int, list[Input]] = {}
+    for signal in inputs:
+        by_node.setdefault(signal.node, []).append(signal)
+    return [
+        signal
+        for group in by_node.values()
+        for signal in group[:: math.ceil(len(group) / _SAMPLES_PER_NODE)]
+    ]
+
+
+class _Engine:
+    """Where, in one node's rule tables, an input reaches an output."""
+
+    def __init__(self, tables: NodeTables) -> None:
+        self._slots = tables.sources
+        self._local, self._network = (
+            [RULE_ROW.unpack(from_words(list(words[:RULE_WORDS]))) for words in table]
+            for table in (tables.local, tables.network)
+        )
+
+    def find(self, signal: Input, output: Output, local: bool) -> tuple[int, int]:
+        """The length of the lane's table, and the row that inhibits."""
+        slot = self._slots.get(signal.node, 0)
+        for rows in (self._local, self._network) if local else (self._network,):
+            read = False
+            for index, row in enumerate(rows):
+                if row.outputs >> output.channel & 1:
+                    read |= row.source == slot and bool(row.mask >> signal.channel & 1)
+                    if read and row.emit:
+                        return len(rows), index
+        return len(self._network), 0
 
 
 def _arming(

@@ -6,17 +6,19 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from permitline._fabric import latency
 from permitline._fabric.tables import CLOCK_NS
 from permitline.commands import Reset
 
 from .._startup import COMMAND_CYCLES, RELEASE_CYCLES, carry_out, reset_until_steady
 from ..twin import Frame, PinChange, Twin, TwinError
-from .paths import LOCAL, TripPath, local_rows
+from .paths import LOCAL, TripPath
 from .traffic import Traffic
 
-_REPEATS_AT_THE_EDGE = 3
-_LOCAL_SHOTS = (8, 32)
+_REPEATS_AT_THE_EDGE = 12
+_LOCAL_SHOTS = 16
+_PASS_MARGIN_CLOCKS = 8
+"""More than a pass takes beyond a clock a row."""
+_JUST_AFTER_NS = 0.01
 _PATIENCE_CYCLES = 10
 
 
@@ -101,20 +103,33 @@ class _Bench:
                 late_ns = middle_ns
             else:
                 early_ns = middle_ns
-        # The clocks drift against each other, so the edge and the travel vary from cycle to cycle.
-        for _ in range(_REPEATS_AT_THE_EDGE):
-            self._at_phase(late_ns)
+        # The edge moves with the drift of the clocks, and the frame may come at any point of the
+        # receiver's pass over its rules.
+        for repeat in range(_REPEATS_AT_THE_EDGE):
+            self._at_phase(late_ns + repeat % 2 * CLOCK_NS)
 
     def sweep_pass(self) -> None:
-        """Fault just after each clock edge in a pass over the node's table, timed from a trip."""
+        """The same for a local trip, whose peak is a fault that just misses a pass over the rules.
+
+        An output falls at a fixed point of a pass, so the time between two trips is a whole number
+        of passes, and later faults can be placed within one without knowing its length.
+        """
         signal = self._path.input
         period_ns = self._twin.node(signal.network, signal.node).period_ns
-        clocks = max(latency.MIN_PASS, local_rows(self._twin.plant, signal.network, signal.node))
-        count = min(max(clocks, _LOCAL_SHOTS[0]), _LOCAL_SHOTS[1])
-        edge_ns = self._shoot(self._twin.now_ns).trip_ns
-        for number in range(count):
-            offset_ns = (number * max(clocks, count) // count) * period_ns
-            self._shoot(self._next(edge_ns + offset_ns, clocks * period_ns) + 0.01)
+        first_ns = self._shoot(self._twin.now_ns).trip_ns
+        passes_ns = self._shoot(self._twin.now_ns).trip_ns - first_ns
+
+        def after(clock: int) -> float:
+            edge_ns = self._next(first_ns + clock * period_ns, passes_ns)
+            return self._shoot(edge_ns + _JUST_AFTER_NS).response_ns
+
+        clocks = self._path.rows + _PASS_MARGIN_CLOCKS
+        step = math.ceil(clocks / _LOCAL_SHOTS)
+        late_ns, late = max((after(clock), clock) for clock in range(0, clocks, step))
+        early = late - step
+        while late - early > 1:
+            middle = (early + late) // 2
+            early, late = (early, middle) if after(middle) > late_ns else (middle, late)
 
     def _at_phase(self, phase_ns: float) -> Shot:
         return self._shoot(self._next(self._soc_ns() + phase_ns, self._cycle_ns))

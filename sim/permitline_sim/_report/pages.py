@@ -70,7 +70,9 @@ def _render(template: str, plant: Plant, summary: dict[str, Any], **values: Any)
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(time=plots.pretty_time, node=plots.node_name, counted=counted)
+    environment.filters.update(
+        time=plots.pretty_time, node=plots.node_name, micro=plots.micro, counted=counted
+    )
     environment.globals.update(plots=plots, conditions=conditions, limit=_ROWS_SHOWN)
     version = metadata.version("permitline")
     return environment.get_template(template).render(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -25,8 +26,12 @@ _CHARACTER_PX = 6.6
 _NAME_CHARACTERS = 28
 
 
+def micro(text: str) -> str:
+    return re.sub(r"(?<=\d) us\b", " \N{MICRO SIGN}s", text)
+
+
 def pretty_time(time_ns: float) -> str:
-    return format_time(time_ns).replace(" us", " \N{MICRO SIGN}s")
+    return micro(format_time(time_ns))
 
 
 def node_name(node: int | None) -> str:
