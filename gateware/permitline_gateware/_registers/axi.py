@@ -45,7 +45,7 @@ BUS_LATENCY = 6
 class AxiBridge(wiring.Component):
     """Serves one access at a time, reads and writes in turn when both wait.
 
-    The response comes `BUS_LATENCY` + 2 clocks after the request, by when a write has taken
+    The response comes `BUS_LATENCY` + 3 clocks after the request, by when a write has taken
     effect. A write of less than a whole word changes nothing and is answered with SLVERR.
     """
 
