@@ -1,6 +1,6 @@
 """The CN's side of the cycle: answers requests, and notices what is missing."""
 
-from amaranth import Module, Mux, Signal, signed
+from amaranth import Cat, Module, Mux, Signal, signed
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
@@ -155,25 +155,25 @@ class CycleWatch(wiring.Component):
         left = Data(signed(len(patience) + 1))
         overdue = timing & left[-1]
         has_cycle = delayed(m, csr.cycle.any(), name="has_cycle")
-        m.d.sync += left.eq(Mux(self.soc, patience, Mux(left[-1], csr.cycle, left)) - 1)
+        # The clock in which `left` is negative is part of the next cycle.
+        again = delayed(m, csr.cycle - 1, name="again")
+        m.d.sync += left.eq(Mux(self.soc, patience, Mux(left[-1], again, left)) - 1)
         m.d.sync += timing.eq(
             (timing | self.soc) & has_cycle & (phase.isochronous | phase.watchful)
         )
 
-        had_soa = Signal()
-        had_poll = Signal()
-        m.d.sync += [
-            had_soa.eq(had_soa | self.soa),
-            had_poll.eq(had_poll | self.polled),
-            self.cycle.eq(self.soc | overdue),
-            self.missing.eq(0),
-        ]
+        # When a SoC is found overdue, the frames of its cycle may have come, so two are remembered.
+        had_soa = Signal(2)
+        had_poll = Signal(2)
+        for had, came in ((had_soa, self.soa), (had_poll, self.polled)):
+            kept = Mux(overdue, had[1:], had)
+            m.d.sync += had.eq(Mux(self.soc, 0, Mux(came, Cat(1, kept), kept)))
+        m.d.sync += [self.cycle.eq(self.soc | overdue), self.missing.eq(0)]
         with m.If(self.soc | overdue):
-            m.d.sync += [had_soa.eq(0), had_poll.eq(0)]
             with m.If(timing & phase.watchful):
                 m.d.sync += [
                     self.missing.lost_soc.eq(~self.soc),
-                    self.missing.lost_soa.eq(~had_soa),
-                    self.missing.lost_preq.eq(~had_poll & phase.isochronous),
+                    self.missing.lost_soa.eq(~had_soa[0]),
+                    self.missing.lost_preq.eq(~had_poll[0] & phase.isochronous),
                 ]
         return m

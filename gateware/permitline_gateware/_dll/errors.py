@@ -87,10 +87,12 @@ class Losses(wiring.Component):
         m.submodules.losses = losses = block_ram(LOSS, words.NODE_IDS, contended=True)
         ports.serve_reads(m, self.csr.losses, losses.read_port())
 
+        # A sweep that the reduced cycle began must not count, even if the full cycle overtakes it.
+        counting = Data()
         with m.If(lookup.read):
             m.d.sync += [lookup.node.eq(lookup.node + 1), lookup.read.eq(~lookup.node.all())]
         with m.Else():
-            m.d.sync += lookup.read.eq(self.sweep)
+            m.d.sync += [lookup.read.eq(self.sweep), counting.eq(self.counting)]
         old = read_registered(m, losses.read_port(), lookup.node, lookup.read)
 
         fetched = delayed(m, lookup.read, 2, name="fetched")
@@ -101,7 +103,7 @@ class Losses(wiring.Component):
             m.d.sync += [
                 before.eq(old),
                 before.frames.eq(lookup.answer.frames),
-                watched.eq(lookup.answer.watch & self.counting),
+                watched.eq(lookup.answer.watch & delayed(m, counting, 2, name="counting")),
                 missed.eq(lookup.answer.frames == old.frames),
                 several.eq(arrived[1:].any()),
             ]

@@ -167,7 +167,7 @@ class DataLink(wiring.Component):
             watch.polled.eq(responder.polled),
             thresholds.counting.eq(phase.o.isochronous | phase.o.watchful),
             losses.sweep.eq(scheduler.polled_all),
-            losses.counting.eq(scheduler.cycling),
+            losses.counting.eq(scheduler.cycling & as_manager.isochronous),
             self.counted.rx_foreign.eq(parser.stat_foreign),
             self.counted.rx_format.eq(process.stat_format),
             self.counted.inbox_full.eq(inbox.stat_full),

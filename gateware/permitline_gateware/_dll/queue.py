@@ -41,20 +41,22 @@ class Queue(wiring.Component):
         m.submodules.entries = entries = fifo.SyncFIFOBuffered(
             width=ENTRY.size, depth=words.QUEUE_DEPTH
         )
+        # The roles see the state later, and an entry that one of them takes is its own to report.
+        flush = self.flush & delayed(m, self.flush, 4, name="flush")
         pushed = ENTRY(entries.w_data)
         m.d.comb += [
             pushed.invite.eq(csr.queue_invite),
             pushed.frame.eq(csr.queue_push.data),
             entries.w_en.eq(csr.queue_push.strobe),
-            entries.r_en.eq(o.pop | self.flush),
+            entries.r_en.eq(o.pop | flush),
             o.entry.eq(entries.r_data),
             o.valid.eq(entries.r_rdy),
         ]
-        # A slot that the flush cuts short reports in its first clock, so the two never coincide.
-        flushed = delayed(m, (self.flush & entries.r_rdy & ~o.pop), 3, name="flushed")
+        flushed = delayed(m, flush & entries.r_rdy & ~o.pop, name="flushed")
+        ended = delayed(m, o.done + flushed, name="ended")
         m.d.sync += [
             csr.queue_level.eq(entries.level),
             self.finished.eq(o.done | flushed),
-            csr.slots_done.eq(csr.slots_done + self.finished),
+            csr.slots_done.eq(csr.slots_done + ended),
         ]
         return m
