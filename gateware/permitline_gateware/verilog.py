@@ -1,6 +1,6 @@
 """The gateware as Verilog."""
 
-from amaranth import Value
+from amaranth import Const, Value
 from amaranth.back import verilog
 from amaranth.lib import wiring
 
@@ -19,5 +19,6 @@ def _convert(component: wiring.Component, name: str) -> str:
     ports = [
         ("_".join(map(str, path)), Value.cast(value), None)
         for path, _, value in component.signature.flatten(component)
+        if not isinstance(value, Const)
     ]
     return verilog.convert(component, name=name, ports=ports, emit_src=False)
