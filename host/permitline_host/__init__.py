@@ -1,1 +1,1 @@
-"""Reserved for what runs in the control room; the import rules already cover it."""
+"""What runs in the control room: the capture analyser, and the parts that reports share."""

@@ -16,10 +16,11 @@ from typing import Any
 
 from permitline._text import counted, printable
 from permitline.plant import Plant
+from permitline_host._report.words import format_time
 
 from .._measure.bench import SCHEDULES, ScheduleResult, measure
 from .._measure.figures import Figure, figures, references_for
-from .._output.console import format_time, print_failure
+from .._output.console import print_failure
 from .._report.pages import bench_page, conditions
 from ..twin import TwinError
 from ._options import KIND, add_common_arguments, checked_plant, prepare_folder, provenance, whole

@@ -18,10 +18,11 @@ from permitline._units import format_duration, parse_duration_ns
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Plant
 from permitline.scenario import Scenario, Step, load_scenario
+from permitline_host._report.words import format_time
 
 from .._default_scenario import default_scenario
 from .._native import MAX_TIME_NS
-from .._output.console import format_time, print_failure
+from .._output.console import print_failure
 from .._play import Options, Run, file_names, play
 from .._report.pages import sim_page
 from ..twin import TwinError

@@ -75,10 +75,3 @@ def print_failure(error: TwinError) -> None:
     if isinstance(error, ApplicationError) and error.__cause__:
         traceback.print_exception(error.__cause__)
     print(f"error: {error}", file=sys.stderr)
-
-
-def format_time(time_ns: float) -> str:
-    for unit, size_ns in (("s", 1e9), ("ms", 1e6), ("us", 1e3)):
-        if abs(time_ns) >= size_ns:
-            return f"{time_ns / size_ns:.3f} {unit}"
-    return f"{time_ns:.1f} ns"

@@ -1,16 +1,14 @@
-"""Fills the templates. Everything is escaped, except the plots, which escape their own text."""
+"""The pages of `sim` and `bench`."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
-
 from permitline._text import counted
 from permitline.plant import Network, Plant
+from permitline_host._report.page import render
 
 from .._measure.bench import ScheduleResult
 from .._measure.figures import Figure, references_for
@@ -63,18 +61,6 @@ def bench_page(
 
 
 def _render(template: str, plant: Plant, summary: dict[str, Any], **values: Any) -> str:
-    environment = Environment(
-        loader=FileSystemLoader(Path(__file__).parent / "templates"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(
-        time=plots.pretty_time, node=plots.node_name, micro=plots.micro, counted=counted
-    )
-    environment.globals.update(plots=plots, conditions=conditions, limit=_ROWS_SHOWN)
-    version = metadata.version("permitline")
-    return environment.get_template(template).render(
-        plant=plant, summary=summary, version=version, **values
-    )
+    shared = {"plots": plots, "conditions": conditions, "limit": _ROWS_SHOWN}
+    path = Path(__file__).parent / "templates" / template
+    return render(path, shared, plant=plant, summary=summary, **values)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -11,12 +10,12 @@ from markupsafe import Markup
 from permitline._powerlink.wire import Message
 from permitline._text import shorten
 from permitline.plant import MN_NODE, Plant
+from permitline_host._report.svg import Plot, time_unit
+from permitline_host._report.words import node_name, pretty_time
 
 from .._measure.response import Shot
 from .._measure.traffic import Spread, Traffic, message_name
-from .._output.console import format_time
 from ..twin import Frame, PinChange
-from .svg import Plot, time_unit
 
 MAX_TRACES = 48
 
@@ -24,18 +23,6 @@ _HALF_WIDTH = 490
 _BINS = 41
 _CHARACTER_PX = 6.6
 _NAME_CHARACTERS = 28
-
-
-def micro(text: str) -> str:
-    return re.sub(r"(?<=\d) us\b", " \N{MICRO SIGN}s", text)
-
-
-def pretty_time(time_ns: float) -> str:
-    return micro(format_time(time_ns))
-
-
-def node_name(node: int | None) -> str:
-    return "MN" if node == MN_NODE else f"CN {node}"
 
 
 def timeline(traffic: Traffic) -> Markup:
