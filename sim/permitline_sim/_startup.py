@@ -21,8 +21,8 @@ COMMAND_CYCLES = 50
 RELEASE_CYCLES = 6
 """So is an automatic reset."""
 
-_BOOT_BASE_NS = 10 * MS
-_BOOT_CYCLES_PER_NODE = 200
+_BOOT_BASE_NS = 5 * MS
+_BOOT_CYCLES_PER_NODE = 60
 
 
 def planned_cycles_ns(plant: Plant) -> dict[str, int]:

@@ -26,8 +26,8 @@ class References:
 
 REFERENCES = {
     "bench": References(
-        "Published: measured on hardware by X. Sun (doctoral thesis, USTC, 2020). Those responses "
-        "include 5 us for signal conditioning, which these do not.",
+        "Published: measured on hardware by X. Sun (doctoral thesis, USTC, 2020), except the "
+        "computed 180 us. Those responses include 5 us for signal conditioning; these do not.",
         {
             ("main", "cycle_chained"): Reference("50 us (polled)", 22_000),
             ("main", "cycle_polled"): Reference("50 us", 35_000),
