@@ -268,10 +268,12 @@ async def test_an_output_stuck_at_permit_cannot_be_reset_away(dut):
     node.pin("OWN", True)
     await clocks(3 * PERIOD)
     permits = Trace(dut.permits)
+    await node.interrupts()
     for phase in range(PERIOD):
         await node.align(PERIOD, phase)
         await node.write(reg.RESET, all=1)
     assert [value for _, value in permits.changes] == [0]
+    assert "engine" not in await node.interrupts(), "the fault did not lapse for even a clock"
     assert await node.read(reg.DISCREPANCY) == 1
     assert "readback_fault" in await node.status()
     assert not (await node.poll()).frame.ready
