@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
+from permitline._fabric.tables import CLOCK_NS
 from permitline._powerlink import frames, nmt, sdo
 from permitline._powerlink.dictionary import Address
 from permitline._powerlink.frames import SoA
@@ -79,7 +80,8 @@ class Remote:
         if isinstance(frame, frames.IdentResponse | frames.StatusResponse):
             self.state = nmt.state_of(frame.state)
         delay_ns, planned_ns = slot.reply.delay_ns, self._plan.reply_ns[self.node]
-        if delay_ns > planned_ns:
+        # The plan is at the MN's pins, and the measurement includes the wait for the MN's clock.
+        if delay_ns > planned_ns + CLOCK_NS:
             raise misplaced(f"its reply takes {delay_ns} ns, and {planned_ns} ns were planned")
         return frame
 
