@@ -7,15 +7,23 @@ from dataclasses import dataclass
 __all__ = ["Bypass", "Command", "Reset", "SetMode", "Unbypass"]
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Signed:
+    """Every command may say who gives it and why. Both are logged as given, and not verified."""
+
+    user: str = ""
+    reason: str = ""
+
+
 @dataclass(frozen=True)
-class Reset:
+class Reset(_Signed):
     """Clear one input's latch or, without a signal, every latch whose cause has gone."""
 
     signal: str | None = None
 
 
 @dataclass(frozen=True)
-class Bypass:
+class Bypass(_Signed):
     """Treat an input as healthy for a time. It replaces any bypass that the input has."""
 
     signal: str
@@ -23,14 +31,14 @@ class Bypass:
 
 
 @dataclass(frozen=True)
-class Unbypass:
+class Unbypass(_Signed):
     """End an input's bypass now."""
 
     signal: str
 
 
 @dataclass(frozen=True)
-class SetMode:
+class SetMode(_Signed):
     """Change to one of the plant's modes."""
 
     mode: str

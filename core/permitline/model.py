@@ -163,7 +163,10 @@ class InterlockModel:
         self.apply(Step(0, "power-off", network=network, nodes=(node,)))
 
     def power_on(self, network: str, node: int) -> None:
-        """Power a node or, if it has power but is halted, restart its application."""
+        """Power a node or, if it has power but is halted, restart its application.
+
+        That takes over the fabric with its latches, bypasses and mode.
+        """
         self.apply(Step(0, "power-on", network=network, nodes=(node,)))
 
     def halt(self, network: str, node: int) -> None:

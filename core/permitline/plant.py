@@ -72,7 +72,7 @@ class Input:
 
 @dataclass(frozen=True)
 class Output:
-    """An output pin: high for permit, low for inhibit."""
+    """An output pin: high for permit, low for inhibit. With `readback`, it is sensed as well."""
 
     name: str
     network: str
@@ -82,6 +82,7 @@ class Output:
     description: str = ""
     path: Path | None = field(default=None, compare=False)
     line: int | None = field(default=None, compare=False)
+    readback: bool = False
 
 
 @dataclass(frozen=True)
@@ -199,6 +200,8 @@ class Plant:
             ),
             "wires": sorted((wire.source, wire.target) for wire in self.wires),
         }
+        if sensed := sorted(output.name for output in self.outputs if output.readback):
+            form["readback"] = sensed
         return _sha256(json.dumps(form, sort_keys=True, separators=(",", ":")))
 
     @cached_property

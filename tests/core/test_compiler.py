@@ -207,3 +207,15 @@ def test_stack_limit(tmp_path):
         assert_tables_agree(
             plant, 1, {f"I{n}" for n in range(64) if rng.random() < 0.4}, "operation"
         )
+
+
+def test_readback_is_compiled_and_counts_in_the_hash(tmp_path):
+    def build(**columns):
+        signals = [input_row("A", 1, 0), output_row("X", 1, 3), output_row("Y", 1, 31, **columns)]
+        return write_plant(tmp_path, signals, [])
+
+    plant = build(readback="yes")
+    compiled = compile_node(plant, "main", 1)
+    row = unseal(compiled.settings, compiled.seal)[Setting.READBACK]
+    assert tables.READBACK.unpack(row).outputs == 1 << 31
+    assert plant.config_hash != build().config_hash == build(readback="no").config_hash

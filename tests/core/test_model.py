@@ -69,6 +69,8 @@ STORIES = {
     f"clear AUTO; reset > {ALL_OF_1}; power-on main 1 > {ALL_OF_1}; reset >",
     "restart in time": "fault MAN; clear MAN; halt main 3; reset; power-on main 3;"
     "wait 2000000 > man",
+    "take-over keeps bypass and mode": "bypass AUTO 1s; fault AUTO; mode shutdown; halt main 1;"
+    "halt main 240; wait 999999; power-on main 1; power-on main 240; wait 9999999 > mode far man",
     "halted MN": "halt main 240; mode shutdown >; wait 1000000 > head not; power-on main 240;"
     "reset >",
     "held while modes differ": "mode shutdown; halt main 3; mode operation > man far;"

@@ -150,3 +150,16 @@ def test_a_workbook_that_unpacks_without_bound(read, tmp_path):
         archive.writestr("sheet.xml", bytes(65 << 20))
     with pytest.raises(InputError, match="unpacks to over 64 MiB"):
         read((tmp_path / "big").read_bytes())
+
+
+def test_readback_is_for_outputs_and_off_by_default(read):
+    header = "name,network,node,direction,channel,Readback\n"
+    _, *outputs = read(f"{header}A,main,1,in,0,no\nX,main,1,out,0,Yes\nY,main,1,out,1,\n")
+    assert [output.readback for output in outputs] == [True, False]
+    for text, cause in [
+        (f"{header}A,main,1,in,0,yes", ":2: 'readback' is 'yes', but it applies only to outputs"),
+        (f"{header}X,main,1,out,0,maybe", ":2: unknown readback value 'maybe'"),
+        (header.replace("Readback", "read-back"), "did you mean 'readback'"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            read(text)

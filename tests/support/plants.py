@@ -10,7 +10,7 @@ from permitline.scenario import Step
 MODES = ("shutdown", "commissioning", "operation")
 COLUMNS = (
     *("name", "network", "node", "direction", "channel"),
-    *("reset", "bypass_in", "bypassable", "healthy", "filter", "group", "description"),
+    *("reset", "bypass_in", "bypassable", "healthy", "filter", "readback", "group", "description"),
 )
 
 
@@ -18,8 +18,8 @@ def input_row(name, node, channel, network="main", **columns):
     return dict(name=name, network=network, node=node, direction="in", channel=channel, **columns)
 
 
-def output_row(name, node, channel, network="main"):
-    return {"name": name, "network": network, "node": node, "direction": "out", "channel": channel}
+def output_row(name, node, channel, network="main", **columns):
+    return dict(name=name, network=network, node=node, direction="out", channel=channel, **columns)
 
 
 def rule(when, *inhibit, **keys):

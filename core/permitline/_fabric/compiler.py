@@ -205,7 +205,10 @@ def _settings(plant: Plant, node: _Node, identity: int, cycle_ns: int) -> list[i
         watchdog=plant.watchdog_ns // tables.CLOCK_NS,
         age_period=tables.age_period(cycle_ns),
     )
-    rows[Setting.READBACK] = tables.READBACK.pack(period=tables.READBACK_PERIOD_CLOCKS)
+    rows[Setting.READBACK] = tables.READBACK.pack(
+        outputs=_mask(output.channel for output in node.outputs if output.readback),
+        period=tables.READBACK_PERIOD_CLOCKS,
+    )
 
     unused = _mask(set(range(tables.INPUTS)) - {s.channel for s in inputs})
     rows[Setting.MODE_BYPASS : Setting.MODE_BYPASS + tables.MODES] = [unused] * tables.MODES

@@ -12,7 +12,8 @@ from permitline.errors import InputError
 
 REQUIRED = ("name", "network", "node", "direction", "channel")
 INPUT_ONLY = ("reset", "bypass_in", "bypassable", "healthy", "filter")
-COLUMNS = (*REQUIRED, *INPUT_ONLY, "group", "description")
+SETTINGS = (*INPUT_ONLY, "readback")
+COLUMNS = (*REQUIRED, *SETTINGS, "group", "description")
 DIRECTIONS = {"in": "in", "input": "in", "di": "in", "out": "out", "output": "out", "do": "out"}
 
 MAX_ROWS = 100_000
@@ -96,6 +97,6 @@ def map_columns(cells: Sequence[str]) -> dict[str, int]:
 def _near_miss(name: str, absent: list[str]) -> str | None:
     """Ignoring `filtre` or `filter (ms)` would silently put a default in its place."""
     for column in absent:
-        if column in INPUT_ONLY and column in name:
+        if column in SETTINGS and column in name:
             return column
     return closest(name, absent, cutoff=0.79)

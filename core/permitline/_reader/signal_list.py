@@ -13,6 +13,7 @@ from permitline._reader.columns import (
     INPUT_ONLY,
     MAX_COLUMNS,
     REQUIRED,
+    SETTINGS,
     Row,
     column_name,
     find_header,
@@ -113,7 +114,7 @@ def _is_no_signal(cells: list[str], record: dict[str, str], places: dict[str, in
 def _signal(
     record: dict[str, str], networks: Sequence[Network], modes: Sequence[str], path: Path, line: int
 ) -> Input | Output:
-    for column in (*REQUIRED, *INPUT_ONLY):
+    for column in (*REQUIRED, *SETTINGS):
         if record.get(column) == workbook.UNCALCULATED:
             raise InputError(
                 f"'{column}' is a formula with no saved result;"
@@ -145,10 +146,14 @@ def _signal(
         "path": path,
         "line": line,
     }
+    cell = record.get("readback", "")
+    readback = keyword(cell) not in _NOT_APPLICABLE and _choose("readback value", cell, _YES_NO)
     if direction == "in":
+        if readback:
+            raise InputError(f"'readback' is {quote(cell)}, but it applies only to outputs")
         return Input(name, network.name, node, channel, **_settings(record, modes), **common)
     _refuse_input_settings(record, modes)
-    return Output(name, network.name, node, channel, **common)
+    return Output(name, network.name, node, channel, readback=readback, **common)
 
 
 def _settings(record: dict[str, str], modes: Sequence[str]) -> dict[str, Any]:
