@@ -116,7 +116,7 @@ def plan_network(plant: Plant, network: Network, *, rule_rows: int = 0) -> Netwo
 
 def _own_frame_ns() -> int:
     """From the start of one of the MN's frames to the next, when it waits for no reply."""
-    return SHORT_FRAME_NS + GAP_NS + 4 * CLOCK_NS
+    return SHORT_FRAME_NS + latency.MN_GAP * CLOCK_NS
 
 
 def _evaluation_ns(rule_rows: int) -> int:

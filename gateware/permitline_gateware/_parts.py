@@ -46,12 +46,14 @@ def delayed(m: Module, value: Value, clocks: int = 1, *, name: str = "delayed") 
     return value
 
 
-def read_registered(m: Module, port: ReadPort, address: Value, enable: Value | int = 1) -> Signal:
+def read_registered(
+    m: Module, port: ReadPort, address: Value, enable: Value | int = 1, *, name: str = "word"
+) -> Signal:
     """The word at `address`, two clocks later.
 
     A block RAM's output takes over half of the clock period, so no logic may follow it.
     """
-    word = Signal.like(port.data, name="word", reset_less=True)
+    word = Signal.like(port.data, name=name, reset_less=True)
     m.d.comb += [port.addr.eq(address), port.en.eq(enable)]
     with m.If(enable if isinstance(enable, int) else delayed(m, enable, name="fetched")):
         m.d.sync += word.eq(port.data)

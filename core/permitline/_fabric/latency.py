@@ -40,7 +40,7 @@ SEND = 7
 """From the faults being taken into a PRes to its start at the RGMII pins."""
 PASS_EXTRA = 2
 """A pass over a table, from one snapshot to the next, takes a clock a row and this many more."""
-RELEASE_PASSES = 3
+RELEASE_PASSES = 5
 """An output returns to permit after an epoch in which nothing inhibited it; an epoch is this many
 passes of the slower lane. So a release takes up to two epochs."""
 EVENT_STAMP = 2

@@ -129,7 +129,7 @@ QUEUE_PUSH = _register(
 )
 QUEUE_LEVEL = _register("QUEUE_LEVEL", RO, f"Entries waiting, up to {words.QUEUE_DEPTH}", 5)
 SLOTS_DONE = _register(
-    "SLOTS_DONE", RO, "Queued entries sent or emptied, and any reply to them already in INBOX", 16
+    "SLOTS_DONE", RO, "Queued entries emptied, begun (CN), or over and any reply in INBOX (MN)", 16
 )
 TX_ACTIVE = _register("TX_ACTIVE", RO, "The frame being sent, or 0", words.FRAME)
 INBOX_LEVEL = _register(
@@ -248,8 +248,8 @@ DISCREPANCY = _register(
 WATCH = _register(
     "WATCH",
     STROBE,
-    "Copy this source slot to the next two; then wait while `watch_busy`. Slot 0 has what this "
-    "node sent",
+    "Copy this source slot to the next two; then wait while `watch_busy`. Slot 0 has this "
+    "node's, noted at each PRes that it sends",
     6,
 )
 WATCH_FAULTS = _register("WATCH_FAULTS", RO, "Faults in its last good frame", tables.INPUTS)

@@ -56,7 +56,7 @@ CHANNEL = Layout(
     Field("words", 9, "Size of each buffer; 0 stores no payload. A longer payload is refused"),
     Field("source", 6, "Interlock source slot; 0 for none"),
     Field("watch", 1, "MN: count each cycle without a PRes of this node"),
-    Field("parity", 1, "Makes the number of ones in the word even; if not, the word reads as 0"),
+    Field("parity", 1, "Makes the number of ones in the word even; if not, no frame is taken"),
 )
 
 PEER = Layout(
@@ -85,7 +85,7 @@ EVENT = Layout(
     Field("inputs", INPUTS, "Faulted after the filter, before any bypass"),
     Field("latched", INPUTS, "Faulted after bypass and latch"),
     Field("permits", OUTPUTS, "The output pins"),
-    Field("ticks", TICK_BITS, "TICKS when this state began"),
+    Field("ticks", TICK_BITS, "TICKS in the second clock after this state began"),
     Field("gap", 1, "Changes before this one were not recorded"),
 )
 

@@ -111,7 +111,7 @@ class ProcessData(wiring.Component):
                 wanted.eq(i.kind.pres & i.source.any() & ~i.from_me | i.kind.preq & i.to_me),
             ]
         stored = read_registered(m, channels.read_port(), number, step[1])
-        peer = read_registered(m, peers.read_port(), number, step[1])
+        peer = read_registered(m, peers.read_port(), number, step[1], name="peer")
 
         odd = Data()
         is_held = Data()

@@ -40,7 +40,7 @@ class BypassTimers(wiring.Component):
 
         index = Signal(range(INPUTS))
         m.d.sync += index.eq(index + 1)
-        timer = read_registered(m, timers.read_port(), index)
+        timer = read_registered(m, timers.read_port(), index, name="timer")
 
         less = Data(BYPASS_BITS)
         nonzero, odd = Data(), Data()

@@ -43,12 +43,12 @@ class LocalImage(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         view = self.view
-        own = Data(STATE)
+        taken = Data(STATE)
         with m.If(view.snapshot):
-            m.d.sync += own.eq(self.own)
+            m.d.sync += taken.eq(self.own)
         m.d.comb += [
-            view.faults.eq(own.faults),
-            view.mode.eq(own.mode),
+            view.faults.eq(taken.faults),
+            view.mode.eq(taken.mode),
             view.lost.eq(view.source.any()),
             view.in_step.eq(1),
         ]
@@ -111,19 +111,19 @@ class NetworkImage(wiring.Component):
         word = read_registered(m, memory.read_port(), address)
         remote = delayed(m, known.bit_select(view.source, 1), 3, name="remote")
         local = delayed(m, view.source == 0, 3, name="local")
-        own = Data(STATE)
+        taken = Data(STATE)
         with m.If(delayed(m, view.snapshot, 3, name="snapshot")):
-            m.d.sync += own.eq(self.own)
+            m.d.sync += taken.eq(self.own)
 
         faults = Data(INPUTS)
         m.d.comb += [
             view.faults.eq(faults),
-            view.mode.eq(delayed(m, own.mode, name="mode")),
+            view.mode.eq(delayed(m, taken.mode, name="mode")),
             view.lost.eq(delayed(m, self.lost.bit_select(view.source, 1), 4, name="lost")),
         ]
         m.d.sync += [
-            faults.eq(Mux(local, own.faults, Mux(remote, word.state.faults, 0))),
-            view.in_step.eq(local | remote & (word.state.mode == own.mode)),
+            faults.eq(Mux(local, taken.faults, Mux(remote, word.state.faults, 0))),
+            view.in_step.eq(local | remote & (word.state.mode == taken.mode)),
         ]
         shares = _parity_shares(m, word.as_value(), 1)
         m.d.sync += self.unsound.eq(delayed(m, remote, name="checked") & shares.xor())

@@ -15,8 +15,9 @@ class Permits(wiring.Component):
     """A pin falls one clock after a lane inhibits it or `allowed` no longer has it.
 
     It rises only at the end of an epoch in which nothing inhibited or held it. An epoch lasts
-    until each lane has ended `RELEASE_PASSES` passes, which is longer than the lanes can lag each
-    other, so a fault that moves from one lane's rules to the other's leaves no gap. A lane that
+    until each lane has ended `RELEASE_PASSES` passes. One lane's last verdict on a state and the
+    other's first on the next lie up to three passes and 4 clocks apart, and an epoch spans at least
+    four, so a fault that moves from one lane's rules to the other's leaves no gap. A lane that
     stops ends no epoch, and releases nothing. `inhibited` is what the rules say, for the ARM.
     """
 

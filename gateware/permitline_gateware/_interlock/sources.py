@@ -25,7 +25,7 @@ class Sources(wiring.Component):
 
     It must have this network's identity, and a sequence number 1 or 2 past the last one accepted:
     a fault is carried by two records, so a gap of one hides nothing. Any other leaves the source
-    to fall `silent`, after which two records in sequence bring it back.
+    to fall `silent`; from then on a record has only to follow the one heard before it.
 
     `lost` latches `silent` until a `reset` that finds the source heard again. `known` says that a
     source's last record still counts; a `reset` while it is silent ends that. Slot 0 is this node.

@@ -11,7 +11,7 @@ from permitline._fabric import registers
 from permitline._fabric.registers import Window
 from permitline._fabric.tables import ROW_STRIDE_WORDS
 
-from .._parts import Data, block_ram, delayed, read_registered
+from .._parts import Data, block_ram, delayed, named, read_registered
 from .._registers import ports
 
 ROW_LATENCY = 2
@@ -55,6 +55,7 @@ class CheckedTable(wiring.Component):
             read_back.append(read_registered(m, memory.read_port(), line, window.read))
             words.append(read_registered(m, memory.read_port(), self.index))
         m.d.comb += self.row.eq(Cat(words[:-1]))
+        check = named(m, words[-1], "check")
         with m.If(delayed(m, window.read, 2, name="read_back")):
             m.d.sync += window.rdata.eq(Cat(read_back).word_select(column, 32))
 
@@ -63,6 +64,9 @@ class CheckedTable(wiring.Component):
         m.d.sync += expected.eq(index ^ (self.csr.seal | 1 << 31))
         difference = Data(32)
         sound = Signal()
-        m.d.sync += [difference.eq(reduce(xor, words, expected)), sound.eq(difference == 0)]
+        m.d.sync += [
+            difference.eq(reduce(xor, words[:-1], check ^ expected)),
+            sound.eq(difference == 0),
+        ]
         m.d.comb += self.sound.eq(sound)
         return m
