@@ -69,6 +69,9 @@ class Plot:
             y = self.y(value)
             self.line(self.left, y, self.right, y, "grid")
             self.text(self.left - 8, y + 4, f"{value / size:g}", "tick end")
+        self.y_title(title)
+
+    def y_title(self, title: str) -> None:
         place = f"translate(14 {(self.top + self.bottom) / 2:.1f}) rotate(-90)"
         self._parts.append(f'<text class="middle" transform="{place}">{escape(title)}</text>')
 

@@ -1,0 +1,1 @@
+"""The capture analyser: files to packets, packets to frames, frames to figures."""

@@ -1,0 +1,1 @@
+"""Capture files, read once from front to back."""
