@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run test lint timing docs clean
+.PHONY: run test lint timing docs bench-analyze clean
 
 run: .venv/run.stamp
 	$(BIN)/permitline bench bench --out build/bench
@@ -21,6 +21,9 @@ timing: .venv/dev.stamp
 
 docs: .venv/dev.stamp
 	$(BIN)/python -m permitline._fabric.manual > docs/registers.md
+
+bench-analyze: .venv/run.stamp
+	$(BIN)/python benchmarks/analyze.py
 
 clean:
 	rm -rf build dist
