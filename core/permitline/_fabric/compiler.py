@@ -100,6 +100,11 @@ def compiled_plan(plant: Plant, network_name: str) -> NetworkPlan:
     return plan_network(plant, plant.network(network_name), rule_rows=rows)
 
 
+def compiled_lanes(plant: Plant, network_name: str) -> dict[int, Lanes]:
+    """The rule rows of each node of a network, by node id."""
+    return {number: node.lanes for number, node in _lower_network(plant, network_name).items()}
+
+
 def check_capacity(plant: Plant) -> list[Usage]:
     """What each node uses, in cable order. Raises `InputError` for the first that does not fit."""
     return [
