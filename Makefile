@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run test lint timing docs bench-analyze clean
+.PHONY: run test prove mutate lint timing docs bench-analyze clean
 
 run: .venv/run.stamp
 	$(BIN)/permitline bench bench --out build/bench
@@ -15,6 +15,12 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+prove: .venv/dev.stamp
+	$(BIN)/pytest -n 2 -m proof -v tests/proofs
+
+mutate: .venv/dev.stamp
+	$(BIN)/pytest -n 2 -m mutation -v tests/mutation
 
 timing: .venv/dev.stamp
 	$(BIN)/python -m permitline_boards._timing --out build/timing

@@ -1,0 +1,84 @@
+// A faulted input that is not bypassed, or a lost source, inhibits its output within a fixed number
+// of clocks, and for as long as it lasts.
+//
+// The table has any length and any rows, but for one: the rule "any of these inputs".
+
+localparam LOSS = BY_LOSS;
+localparam TO_VERDICT = VIEW_LATENCY + 8, TO_SNAPSHOT = VIEW_LATENCY ? VIEW_LATENCY - 1 : 0;
+(* anyconst *) reg [9:0] rule, last;
+(* anyconst *) reg [6:0] channel;
+(* anyconst *) reg [5:0] source;
+(* anyconst *) reg [4:0] out;
+
+// A disabled or reset node permits nothing anyway; no_permit.sv shows that.
+always @* assume (!rst && node.engine.csr__engine[0] && rule <= last && last < 1022);
+
+wire [9:0] index = node.engine.LANE.table.index;
+wire [2:0] fetching = node.engine.LANE.fetching;
+wire [223:0] row = node.engine.LANE.table.row;
+always @* if (fetching[2]) begin
+    assume (row[219] == (index == last + 2));
+    if (index == rule + 2) begin
+        assume (row[128 + out]);
+        if (LOSS) assume (row[213:208] == source && row[175:160] == 16'hffff);
+        // Own source; push or zero; a bias of -1; no carry, no inversion; emit.
+        else assume (row[channel] && row[213:208] == 0 && row[214] && row[207:192] == 16'hffff &&
+            row[218:216] == 3'b100);
+    end
+end
+
+wire [383:0] filter_class = node.engine.filter.settings__filter_class;
+wire faulted = inputs[channel] != node.engine.filter.settings__healthy[channel] &&
+    !filter_class[channel] && !filter_class[128 + channel] && !filter_class[256 + channel] &&
+    !node.engine.latches.settings__mode_bypass[channel] && !node.engine.csr__bypassed[channel];
+// The level that counts as healthy is not changed under the fault.
+reg [1:0] healthy;
+always @(posedge clk) healthy <= {healthy, node.engine.filter.settings__healthy[channel]};
+wire settled = healthy == {2{node.engine.filter.settings__healthy[channel]}};
+
+reg [4:0] age = 0;
+reg [12:0] lasted = 0;
+wire cause = age[4] && (LOSS ? node.engine.csr__lost[source] : faulted && settled);
+always @(posedge clk) begin
+    age <= age + !age[4];
+    lasted <= cause ? lasted + !lasted[12] : 0;
+end
+
+reg [10 * TO_VERDICT - 1:0] earlier = 0;
+always @(posedge clk) earlier <= {earlier, index};
+wire [10 * TO_VERDICT + 9:0] indices = {earlier, index};
+wire [12:0] at_snapshot = indices[10 * TO_SNAPSHOT +: 10];
+wire [12:0] at_verdict = indices[10 * TO_VERDICT +: 10];
+
+// The pass whose verdicts are coming out began after the fault had reached the lanes.
+localparam LEAD = TO_VERDICT + 4;
+wire pass_has_it = lasted >= at_verdict + LEAD;
+reg tripped = 0;
+always @(posedge clk) tripped <= cause && (tripped || pass_has_it && at_verdict == rule + 2);
+
+wire clean = node.engine.outputs.clean[out];
+wire [4:0] passes = node.engine.outputs.passes_LANE_NUMBER;
+reg was_permitted = 0;
+always @(posedge clk) was_permitted <= lasted != 0 && (was_permitted || permits[out]);
+
+always @* begin
+    in_time: assert (lasted <= 13'(rule) + last + LEAD + 4 || !permits[out]);
+
+    // Lemmas: the lane goes round, the snapshot has the fault, and no epoch stays clean.
+    assert (index <= last + 2 && age <= 16 && (lasted == 0 || age[4]));
+    assert (index == 0 ? fetching[2:1] == 0 : fetching == (index == 1 ? 3'b011 : 3'b111));
+    assert (age < 2 || fetching[0]);
+    assert (!node.reset || age == 0 && fetching == 0);
+    if (!LOSS && at_snapshot >= 2 && lasted >= at_snapshot + TO_SNAPSHOT + 4)
+        assert (node.engine.LANE_image.taken[channel]);
+    if (tripped) begin
+        assert (pass_has_it && !permits[out]);
+        if (clean) assert (!node.engine.outputs.epoch && (passes == 0 || passes == 1 && at_verdict <= rule + 2));
+    end else begin
+        assert (!pass_has_it || at_verdict <= rule + 2);
+        assert (lasted <= at_verdict + LEAD + last + 2);
+    end
+
+    // A source starts out lost, so there it is enough that this output alone inhibits.
+    trips: cover (tripped && (LOSS ? permits != 0 : was_permitted));
+end
