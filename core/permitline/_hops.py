@@ -6,14 +6,13 @@ Every term is an upper bound, from `_fabric.latency` and the network's plan. Tim
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ._fabric import latency, tables
-from ._fabric.compiler import compiled_lanes, compiled_plan
 from ._fabric.lowering import Lanes, Row
 from ._fabric.tables import CLOCK_NS, Start
-from ._timing import CLOCK_SPREAD, HUB_NS, SHORT_FRAME_NS, NetworkPlan
-from .plant import MN_NODE, Network, Output, Plant
+from ._timing import CLOCK_SPREAD, NetworkPlan
+from .plant import MN_NODE, Output
 
 SLOW = 1 + CLOCK_SPREAD / 2
 """A time that is counted in clocks takes this much longer on the slowest oscillator."""
@@ -37,45 +36,43 @@ class _Reader:
 class Hops:
     """Bounds within one network, while no frame is lost."""
 
-    def __init__(self, plant: Plant, network: Network) -> None:
-        self.plan = compiled_plan(plant, network.name)
-        self.cycle_ns = self.plan.cycle_ns * SLOW
-        self._lanes = compiled_lanes(plant, network.name)
-        self._place_ns = {MN_NODE: -HUB_NS, **self.plan.path_ns}
-        self._jitter_ns = send_jitter_ns(self.plan)
+    def __init__(self, plan: NetworkPlan, lanes: dict[int, Lanes]) -> None:
+        self.plan = plan
+        self.cycle_ns = plan.cycle_ns * SLOW
+        self._lanes = lanes
+        self._jitter_ns = _send_jitter_ns(plan)
+        self._travel_ns: dict[tuple[int, int], float] = {}
         self._readers: dict[str, dict[int, list[_Reader]]] = {}
 
     def to_image_ns(self, source: int, sink: int, *, faulting: bool, filter_ns: int = 0) -> float:
         """From a change at an input pin of `source` until the rules of `sink` can see it."""
-        remote = source != sink
         clocks = latency.INPUT
         if not faulting:
             clocks += 2
         elif period := tables.filter_period(filter_ns):
             clocks += period * tables.FILTER_TICKS + 1
-        time_ns = clocks * CLOCK_NS * SLOW
-        # The change just misses a PRes.
-        if frames := remote + (0 if faulting else _CARRIED_BY):
-            time_ns += frames * self.cycle_ns + self._jitter_ns[source]
-        if remote:
-            time_ns += latency.SEND * CLOCK_NS * SLOW + self.delivery_ns(source, sink)
-        return time_ns
+        time_ns = clocks * CLOCK_NS * SLOW + (0 if faulting else _CARRIED_BY * self.cycle_ns)
+        if source == sink:
+            return time_ns + (0 if faulting else self._jitter_ns[source])
+        taking_ns = (latency.SEND + latency.RECORD + 1) * self.plan.medium.clock_ns * SLOW
+        return time_ns + taking_ns + self.transport_ns(source, sink)
 
-    def delivery_ns(self, source: int, sink: int) -> float:
-        """From the start of a PRes at the pins of `source` until the rules of `sink` can see it."""
-        # Places are rounded, and the hubs of the two ends are not on the way.
-        travel_ns = abs(self._place_ns[source] - self._place_ns[sink]) + 1 - HUB_NS
-        return (travel_ns + SHORT_FRAME_NS + (latency.RECORD + 1) * CLOCK_NS) * SLOW
+    def transport_ns(self, source: int, sink: int) -> float:
+        """From the start of a PRes that a change has just missed, to the next one's arrival."""
+        return self.cycle_ns + self._jitter_ns[source] + self._arrival_ns(source, sink)
 
-    def trip_ns(self, source: int, mask: int, output: Output, *, faulting: bool) -> float:
-        """From the image to the output's pin, for the slowest of these channels of `source`."""
-        readers = self._readers_of(output)[source]
-        clocks = 0
-        for reader in readers:
-            if faulting and reader.alone and reader.mask & mask:
-                clocks, mask = reader.clocks, mask & ~reader.mask
-        gates = [reader.clocks for reader in readers if not reader.alone and reader.mask & mask]
-        return max([clocks, *gates]) * CLOCK_NS * SLOW
+    def any_rule_ns(self, source: int, sink: int, rows: int) -> float:
+        """From pin to pin, for an unfiltered fault and the last row of a table."""
+        lane_ns = _lane_clocks(latency.LANE, rows, rows - 1) * CLOCK_NS * SLOW
+        return self.to_image_ns(source, sink, faulting=True) + lane_ns
+
+    def trip_ns(self, source: int, channel: int, output: Output, faulting: bool) -> float:
+        """From the image to the output's pin, for a change of this input of `source`."""
+        return self._slowest(source, 1 << channel, output, faulting).clocks * CLOCK_NS * SLOW
+
+    def slowest_channel(self, source: int, mask: int, output: Output, faulting: bool) -> int:
+        """The one in `mask` with the longest `trip_ns`."""
+        return self._slowest(source, mask, output, faulting).mask.bit_length() - 1
 
     def release_ns(self, node: int) -> float:
         """From the image to a permit: the last verdict, its epoch, and then a clean one."""
@@ -86,24 +83,42 @@ class Hops:
     def loss_ns(self, source: int, sink: int) -> float:
         """From whatever silences `source` until `sink` has inhibited all that relies on it."""
         # A request that has just passed the place of a cut still gets its answer.
-        asked_ns = 0.0
+        plan, asked_ns = self.plan, 0.0
         if source != MN_NODE:
-            asked_ns = SHORT_FRAME_NS + self.plan.reply_ns[source] - self.plan.path_ns[source]
-            asked_ns += self.plan.chain_ns.get(source, 0)
+            asked_ns = plan.medium.short_frame_ns + plan.reply_ns[source] - plan.path_ns[source]
+            asked_ns += plan.chain_ns.get(source, 0)
         rows = len(self._lanes[sink].network)
-        clocks = tables.LOSS_TICKS * tables.age_period(self.plan.cycle_ns) + _STOP_CLOCKS
-        clocks += _lane_clocks(latency.LANE, rows, rows - 1)
-        return (asked_ns + clocks * CLOCK_NS) * SLOW + self.delivery_ns(source, sink)
+        clocks = tables.LOSS_TICKS * tables.age_period(plan.cycle_ns) + _STOP_CLOCKS
+        clocks += latency.RECORD + 1 + _lane_clocks(latency.LANE, rows, rows - 1)
+        return (asked_ns + clocks * CLOCK_NS) * SLOW + self._arrival_ns(source, sink)
 
     def cut_off_ns(self, node: int) -> float:
         """From a cut until a CN behind it has found a second SoC overdue, and stopped."""
-        last_soc_ns = self.plan.path_ns[node] + SHORT_FRAME_NS
+        last_soc_ns = self.plan.path_ns[node] + self.plan.medium.short_frame_ns
         patience_ns = 2 * self.plan.cycle_ns + self.plan.soc_tolerance_ns
         return (last_soc_ns + patience_ns + (latency.RECORD + _STOP_CLOCKS) * CLOCK_NS) * SLOW
 
     def watchdog_ns(self, watchdog_ns: int) -> float:
         """From an application's last kick until its node has stopped."""
         return (watchdog_ns + _STOP_CLOCKS * CLOCK_NS) * SLOW
+
+    def _slowest(self, source: int, mask: int, output: Output, faulting: bool) -> _Reader:
+        """A fault acts by the first row that needs nothing else, or else by any of its gates."""
+        readers = self._readers_of(output)[source]
+        found = [_Reader(mask, 0, False)]
+        for reader in readers:
+            if faulting and reader.alone and reader.mask & mask:
+                found.append(replace(reader, mask=reader.mask & mask))
+                mask &= ~reader.mask
+        found += [replace(r, mask=r.mask & mask) for r in readers if not r.alone and r.mask & mask]
+        return max(found, key=lambda reader: reader.clocks)
+
+    def _arrival_ns(self, source: int, sink: int) -> float:
+        """From the start of a PRes at the pins of `source` to its end at those of `sink`."""
+        layout, medium = self.plan.layout, self.plan.medium
+        if (source, sink) not in self._travel_ns:
+            self._travel_ns[source, sink] = layout.travel_ns(source, sink, medium.hub_ns)
+        return (self._travel_ns[source, sink] + medium.short_frame_ns) * SLOW
 
     def _longest_table(self, node: int) -> int:
         return max(len(self._lanes[node].local), len(self._lanes[node].network))
@@ -114,7 +129,7 @@ class Hops:
         return self._readers[output.name]
 
 
-def send_jitter_ns(plan: NetworkPlan) -> dict[int, float]:
+def _send_jitter_ns(plan: NetworkPlan) -> dict[int, float]:
     """By node, how much later in its cycle one PRes can start than another.
 
     Each hub adds up to a clock. Under polling, a node also inherits the jitter of every slot before
@@ -122,11 +137,14 @@ def send_jitter_ns(plan: NetworkPlan) -> dict[int, float]:
     """
     jitter_ns: dict[int, float] = {MN_NODE: 0}
     inherited_ns = 0.0
-    for position, node in enumerate(plan.path_ns, 1):
-        jitter_ns[node] = inherited_ns + position * CLOCK_NS
+    medium = plan.medium
+    for node in plan.layout.nodes:
+        phases_ns = plan.layout.depth(node) * medium.clock_ns
+        jitter_ns[node] = inherited_ns + phases_ns
         if not plan.chained:
-            round_trip_ns = plan.reply_ns[node] - (2 * position - 1) * CLOCK_NS - 2
-            least_ns = 2 * SHORT_FRAME_NS + round_trip_ns + latency.MN_TURNAROUND * CLOCK_NS
+            # The plan has rounded each way up to a whole ns.
+            round_trip_ns = plan.reply_ns[node] + medium.mn_turnaround_ns - 2 * (phases_ns + 1)
+            least_ns = 2 * medium.short_frame_ns + round_trip_ns
             inherited_ns += plan.timeout_ns[node] * SLOW - least_ns / SLOW
     return jitter_ns
 

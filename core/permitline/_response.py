@@ -15,10 +15,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
+from ._fabric.compiler import compiled_lanes, compiled_plan
 from ._hops import Hops
 from ._rules import AtLeast, Expression, Faulted, Not
 from ._text import quote
+from ._timing import NetworkPlan
 from .errors import InputError
 from .plant import MN_NODE, Input, Output, Plant, Rule
 
@@ -76,12 +79,24 @@ class RuleResponse:
     """To those, and to the outputs that they inhibit in turn across wires."""
 
 
-class Responses:
-    """The bounds of one plant. Ask `responses` for it, since it keeps what it has worked out."""
+class _Step(NamedTuple):
+    """A change at an input pin, as far as its timing goes."""
 
-    def __init__(self, plant: Plant) -> None:
+    node: int
+    filter_ns: int
+    faulting: bool
+
+
+class Responses:
+    """The bounds of one plant. Ask `responses` for it, since it keeps what it has worked out.
+
+    `plans`, by network, stand in for the plant's own.
+    """
+
+    def __init__(self, plant: Plant, plans: dict[str, NetworkPlan] | None = None) -> None:
+        plans = plans or {each.name: compiled_plan(plant, each.name) for each in plant.networks}
+        self.hops = {name: Hops(plan, compiled_lanes(plant, name)) for name, plan in plans.items()}
         self._plant = plant
-        self._hops = {network.name: Hops(plant, network) for network in plant.networks}
         self._senses = [_senses(rule.expression) for rule in plant.rules]
         self._reading: dict[str, list[int]] = defaultdict(list)
         for number, rule in enumerate(plant.rules):
@@ -102,6 +117,10 @@ class Responses:
         reach = self._reach((input, faulting))
         return {name: bound for (name, inhibits), bound in reach.items() if inhibits}
 
+    def effects(self, input: str, *, faulting: bool) -> dict[Change, Bound]:
+        """Every change of an output, either way, that a fault or its end can bring about."""
+        return self._reach((input, faulting))
+
     def auto_reset_ns(self, input: str, output: str, *, lost_frames: int = 0) -> int | None:
         """From the end of a fault to the permit, where no latch holds it back."""
         return self._between((input, False), (output, False)).ns(lost_frames)
@@ -110,7 +129,7 @@ class Responses:
         """From a cut or loss of power that silences `node`, on the output's network, until an
         output that relies on its inputs inhibits. With `halted`, from its application's stop."""
         signal = self._plant.output(output)
-        hops = self._hops[signal.network]
+        hops = self.hops[signal.network]
         time_ns = hops.watchdog_ns(self._plant.watchdog_ns) if halted else 0
         return math.ceil(time_ns + (0 if node == signal.node else hops.loss_ns(node, signal.node)))
 
@@ -118,55 +137,66 @@ class Responses:
         """From a cut or loss of power between the MN and a CN until all its outputs inhibit."""
         if node == MN_NODE:
             raise ValueError("the MN cannot be cut off")
-        return math.ceil(self._hops[network].cut_off_ns(node))
+        return math.ceil(self.hops[network].cut_off_ns(node))
 
     def rules(self) -> list[RuleResponse]:
         """In the plant's order. Where an input stands under `not`, its clearing counts too."""
         return [self._rule(*each) for each in zip(self._plant.rules, self._senses, strict=True)]
 
+    def between_nodes(self, network: str) -> dict[tuple[int, int], Path]:
+        """The slowest trip from each node to each, by the fabric and with the filters left out."""
+        paths: dict[tuple[int, int], Path] = {}
+        for rule, senses in zip(self._plant.rules, self._senses, strict=True):
+            inputs = (self._plant.input(name) for name, faulting in sorted(senses) if faulting)
+            groups: dict[int, list[Input]] = defaultdict(list)
+            for signal in inputs if rule.engine == "fabric" else ():
+                if signal.network == network:
+                    groups[signal.node].append(signal)
+            for node, group in groups.items():
+                for output in map(self._plant.output, rule.inhibit):
+                    path = self._path(rule, group, output, _Step(node, 0, True))
+                    known = paths.get((node, output.node), path)
+                    paths[node, output.node] = _slowest([known, path])
+        return paths
+
     def _rule(self, rule: Rule, senses: frozenset[Change]) -> RuleResponse:
-        # Inputs of one node and filter differ only in their rows, so they are bounded together.
-        groups: dict[tuple[int, int, bool], list[Input]] = defaultdict(list)
+        groups: dict[_Step, list[Input]] = defaultdict(list)
         for name, faulting in sorted(senses):
             signal = self._plant.input(name)
-            groups[signal.node, signal.filter_ns, faulting].append(signal)
-        masks = {key: sum(1 << s.channel for s in group) for key, group in groups.items()}
-        direct, onward = [], []
-        for output in map(self._plant.output, rule.inhibit if groups else ()):
-            bounds = {
-                key: self._hop(rule, group[0], masks[key], key[2], output, True)
-                for key, group in groups.items()
-            }
-            key = max(bounds, key=lambda each: bounds[each].no_loss_ns)
-            name = self._slowest_input(rule, groups[key], key[2], output)
-            direct.append(Path(name, output.name, _worst(bounds.values())))
-            onward += [
-                Path(name, end, direct[-1].bound.then(bound))
-                for (end, inhibits), bound in self._across((output.name, True)).items()
-                if inhibits
-            ]
+            groups[_Step(signal.node, signal.filter_ns, faulting)].append(signal)
+        if not groups:
+            return RuleResponse(rule, None, None)
+        direct = [
+            _slowest([self._path(rule, group, output, step) for step, group in groups.items()])
+            for output in map(self._plant.output, rule.inhibit)
+        ]
+        onward = [
+            Path(path.input, end, path.bound.then(bound))
+            for path in direct
+            for (end, inhibits), bound in self._across((path.output, True)).items()
+            if inhibits
+        ]
         return RuleResponse(rule, _slowest(direct), _slowest(direct + onward))
 
-    def _slowest_input(self, rule: Rule, group: list[Input], faulting: bool, output: Output) -> str:
-        def time_ns(signal: Input) -> float:
-            return self._hop(rule, signal, 1 << signal.channel, faulting, output, True).no_loss_ns
+    def _path(self, rule: Rule, inputs: list[Input], output: Output, step: _Step) -> Path:
+        """Inputs of one node and filter differ only in their rows, so they are bounded together."""
+        names = {signal.channel: signal.name for signal in inputs}
+        mask = sum(1 << channel for channel in names)
+        channel = self.hops[output.network].slowest_channel(step.node, mask, output, step.faulting)
+        return Path(names[channel], output.name, self._hop(rule, step, channel, output, True))
 
-        return max(group, key=time_ns).name
-
-    def _hop(
-        self, rule: Rule, like: Input, mask: int, faulting: bool, output: Output, inhibits: bool
-    ) -> Bound:
+    def _hop(self, rule: Rule, step: _Step, channel: int, output: Output, inhibits: bool) -> Bound:
         if rule.engine == "ps":
             return _UNBOUNDED
-        hops = self._hops[like.network]
+        hops = self.hops[output.network]
         time_ns = hops.to_image_ns(
-            like.node, output.node, faulting=faulting, filter_ns=like.filter_ns
+            step.node, output.node, faulting=step.faulting, filter_ns=step.filter_ns
         )
         if inhibits:
-            time_ns += hops.trip_ns(like.node, mask, output, faulting=faulting)
+            time_ns += hops.trip_ns(step.node, channel, output, step.faulting)
         else:
             time_ns += hops.release_ns(output.node)
-        needs_frames = like.node != output.node or not faulting
+        needs_frames = step.node != output.node or not step.faulting
         return Bound(time_ns, time_ns + needs_frames * hops.cycle_ns)
 
     def _between(self, cause: Change, effect: Change) -> Bound:
@@ -191,6 +221,7 @@ class Responses:
         if cause not in self._effects:
             name, faulting = cause
             signal = self._plant.input(name)
+            step = _Step(signal.node, signal.filter_ns, faulting)
             effects: dict[Change, Bound] = {}
             for number in self._reading[name]:
                 rule = self._plant.rules[number]
@@ -201,8 +232,7 @@ class Responses:
                         effect = (output.name, inhibits)
                         if rule.engine == "ps" and self._is_certain(cause, effect):
                             continue
-                        mask = 1 << signal.channel
-                        bound = self._hop(rule, signal, mask, faulting, output, inhibits)
+                        bound = self._hop(rule, step, signal.channel, output, inhibits)
                         _keep_worst(effects, effect, bound)
             self._effects[cause] = effects
         return self._effects[cause]
@@ -286,8 +316,6 @@ def _keep_worst(bounds: dict[Change, Bound], change: Change, bound: Bound) -> No
     bounds[change] = _worst((bounds.get(change, bound), bound))
 
 
-def _slowest(paths: list[Path]) -> Path | None:
-    if not paths:
-        return None
+def _slowest(paths: list[Path]) -> Path:
     path = max(paths, key=lambda each: each.bound.no_loss_ns)
     return Path(path.input, path.output, _worst(each.bound for each in paths))

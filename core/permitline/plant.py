@@ -87,7 +87,10 @@ class Output:
 
 @dataclass(frozen=True)
 class Rule:
-    """While `when` holds, the outputs named in `inhibit` inhibit."""
+    """While `when` holds, the outputs named in `inhibit` inhibit.
+
+    `required_response_ns` is the rule's own, or else the plant's.
+    """
 
     name: str
     when: str
@@ -95,6 +98,7 @@ class Rule:
     inhibit: tuple[str, ...]
     engine: str = "fabric"
     line: int | None = field(default=None, compare=False)
+    required_response_ns: int | None = None
 
     @cached_property
     def inputs(self) -> frozenset[str]:
@@ -168,7 +172,7 @@ class Plant:
         """SHA-256, in hex, of everything that affects protection or timing.
 
         The names of the plant and its rules, the PV prefix, descriptions, groups, the order of
-        rows and rules, and the files' encoding do not count.
+        rows and rules, required responses and the files' encoding do not count.
         """
         conditions = [(rule, _sha256(canonical(rule.expression))) for rule in self.rules]
         form = {

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from permitline import examples
 from permitline._reader.decoding import read_text, split_lines
 from permitline._steps import ARGUMENTS, validate_step
 from permitline._text import hint, quote
@@ -27,15 +28,21 @@ _FIELDS = {
     "DURATION": "duration_ns",
     "COUNT": "count",
     "STATE": "state",
+    "MEMORY": "memory",
+    "ROW": "row",
+    "BIT": "bit",
+    "AGE": "age",
+    "FRAME": "frame",
 }
+_NUMBERS = {"COUNT": "a count of frames", "AGE": "an age in frames", "ROW": "a row", "BIT": "a bit"}
 
 
 @dataclass(frozen=True)
 class Step:
     """One line of a scenario, which `str()` gives back. Fields that it lacks are None or ().
 
-    `nodes` is (A, B) for `cut`, `mend` and `corrupt`, and (NODE,) for `power-off`, `power-on`
-    and `halt`. `state` is "permit" or "inhibit".
+    `nodes` is (A, B) for an action on a cable, and (NODE,) for one on a node. `state` is "permit"
+    or "inhibit".
     """
 
     time_ns: int
@@ -48,6 +55,11 @@ class Step:
     count: int | None = None
     state: str | None = None
     line: int | None = field(default=None, compare=False)
+    memory: str | None = None
+    row: int | None = None
+    bit: int | None = None
+    age: int | None = None
+    frame: str | None = None
 
     def __str__(self) -> str:
         duration = None if self.duration_ns is None else format_duration(self.duration_ns)
@@ -59,6 +71,11 @@ class Step:
             duration,
             self.count,
             self.state,
+            self.memory,
+            self.row,
+            self.bit,
+            self.age,
+            self.frame,
         )
         given = [str(word) for word in words if word is not None]
         return " ".join([format_duration(self.time_ns), self.action, *given])
@@ -76,7 +93,16 @@ class Scenario:
 
 
 def load_scenario(path: str | os.PathLike[str], plant: Plant) -> Scenario:
-    """Read a scenario file and validate it against the plant."""
+    """Read a scenario file and validate it against the plant.
+
+    For an example plant, `path` may be the name of a scenario that ships with it.
+    """
+    if (shipped := examples.scenarios(plant)) and not os.path.isfile(path):
+        if os.fspath(path) in shipped:
+            path = shipped[os.fspath(path)]
+        elif not os.path.exists(path):
+            cause = f"no such file, and no such scenario (this example has: {', '.join(shipped)})"
+            raise InputError(cause, Path(path))
     return parse_scenario(read_text(Path(path), _MAX_BYTES), plant, path)
 
 
@@ -149,11 +175,11 @@ def _join_unit(words: list[str], index: int) -> list[str]:
 def _argument(kind: str, word: str, plant: Plant) -> str | int:
     if kind == "DURATION":
         return parse_duration_ns(word)
-    if kind == "COUNT":
-        return _whole(word, "a count of frames")
+    if kind in _NUMBERS:
+        return _whole(word, _NUMBERS[kind])
     if kind == "SIG":
         return word
-    if kind == "STATE":
+    if kind in ("STATE", "MEMORY", "FRAME"):
         return word.lower()
     names = plant.modes if kind == "NAME" else [network.name for network in plant.networks]
     return next((name for name in names if name.casefold() == word.casefold()), word)

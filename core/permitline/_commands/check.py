@@ -1,13 +1,15 @@
 """Validate a plant and show its cause-and-effect matrix.
 
 Also shows what each node takes of the interlock engine, and each network's predicted cycle.
-Warnings do not change the exit status.
+Exits 1 if a rule's guaranteed response is longer than the plant requires. Warnings do not change
+the exit status.
 """
 
 from __future__ import annotations
 
 import argparse
 import json
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,13 +17,14 @@ from typing import Any
 from permitline._fabric import tables
 from permitline._fabric.compiler import Usage, check_capacity, compiled_plan
 from permitline._matrix import Matrix, build_matrix, format_matrix, write_matrix
+from permitline._required import Verdict, verdicts
 from permitline._text import counted, printable
 from permitline._timing import NetworkPlan
 from permitline._units import format_duration
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Plant, load_plant
 
-_WARNINGS_SHOWN = 50
+_MESSAGES_SHOWN = 50
 _LIMITS = {
     "inputs": tables.INPUTS,
     "outputs": tables.OUTPUTS,
@@ -49,11 +52,24 @@ def run(args: argparse.Namespace) -> int:
         if args.matrix.exists() and any(path and args.matrix.samefile(path) for path in sources):
             raise InputError("the matrix would overwrite one of the plant's files", args.matrix)
         write_matrix(plant, matrix, args.matrix)
+    required = verdicts(plant)
+    errors = [verdict.message(plant) for verdict in required if not verdict.met]
+    warnings = [v.message(plant) for v in required if v.met and not v.met_with_a_lost_frame]
+    warnings += plant.warnings
     if args.json:
-        print(json.dumps(_report(plant, plans, usages, matrix), indent=2))
+        report = {
+            **_report(plant, plans, usages, matrix),
+            "warnings": warnings,
+            "passed": not errors,
+            "required_responses": [verdict.as_json() for verdict in required],
+        }
+        print(json.dumps(report, indent=2))
     else:
-        print("\n".join(_text(plant, plans, usages, matrix)))
-    return 0
+        print("\n".join([*_text(plant, plans, usages, matrix), *_ending(required, warnings)]))
+    sys.stdout.flush()
+    for line in _listed("error", errors):
+        print(line, file=sys.stderr)
+    return 1 if errors else 0
 
 
 def _report(
@@ -69,7 +85,6 @@ def _report(
         "wires": len(plant.wires),
         "modes": plant.modes,
         "start_mode": plant.start_mode,
-        "warnings": plant.warnings,
         "networks": {
             network.name: {
                 "nodes": network.nodes,
@@ -102,12 +117,26 @@ def _text(
         size = counted(len(network.nodes), "CN")
         lines += ["", f"Network {network.name}: {size}, {network.schedule}, {cycle}"]
         lines += _capacity([usage for usage in usages if usage.network == network.name])
-    lines += ["", "Cause and effect", *(f"  {line}" for line in format_matrix(plant, matrix)), ""]
-    lines += [f"warning: {warning}" for warning in plant.warnings[:_WARNINGS_SHOWN]]
-    if len(plant.warnings) > _WARNINGS_SHOWN:
-        lines.append(f"... and {len(plant.warnings) - _WARNINGS_SHOWN} more, which --json lists")
-    warnings = f", with {counted(len(plant.warnings), 'warning')}" if plant.warnings else ""
-    return [*lines, f"The plant is valid{warnings}."]
+    return [*lines, "", "Cause and effect", *(f"  {x}" for x in format_matrix(plant, matrix)), ""]
+
+
+def _ending(required: list[Verdict], warnings: list[str]) -> list[str]:
+    lines = _listed("warning", warnings)
+    if missed := sum(not verdict.met for verdict in required):
+        return [*lines, f"The required response is not guaranteed for {counted(missed, 'rule')}."]
+    if required:
+        slowest = format_duration(max(verdict.bound_ns or 0 for verdict in required))
+        rules = counted(len(required), "rule")
+        lines.append(f"Required response met by {rules}; the slowest takes {slowest} (predicted).")
+    with_warnings = f", with {counted(len(warnings), 'warning')}" if warnings else ""
+    return [*lines, f"The plant is valid{with_warnings}."]
+
+
+def _listed(kind: str, messages: list[str]) -> list[str]:
+    lines = [f"{kind}: {message}" for message in messages[:_MESSAGES_SHOWN]]
+    if len(messages) > _MESSAGES_SHOWN:
+        lines.append(f"... and {len(messages) - _MESSAGES_SHOWN} more, which --json lists")
+    return lines
 
 
 def _capacity(usages: list[Usage]) -> list[str]:

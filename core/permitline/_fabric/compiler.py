@@ -95,9 +95,13 @@ def compile_node(plant: Plant, network_name: str, node_id: int) -> NodeTables:
 
 def compiled_plan(plant: Plant, network_name: str) -> NetworkPlan:
     """The network's timing plan, with a cycle that leaves time for its longest rule table."""
-    usages = [node.usage for node in _lower_network(plant, network_name).values()]
-    rows = max(max(usage.local_rows, usage.network_rows) for usage in usages)
+    rows = longest_table(plant, network_name)
     return plan_network(plant, plant.network(network_name), rule_rows=rows)
+
+
+def longest_table(plant: Plant, network_name: str) -> int:
+    usages = [node.usage for node in _lower_network(plant, network_name).values()]
+    return max(max(usage.local_rows, usage.network_rows) for usage in usages)
 
 
 def compiled_lanes(plant: Plant, network_name: str) -> dict[int, Lanes]:

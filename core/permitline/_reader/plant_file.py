@@ -28,7 +28,7 @@ MAX_REFERENCES = 2_000_000
 
 _TOP_KEYS = (
     *("format", "name", "pv_prefix", "signals", "encoding", "sheet"),
-    *("modes", "start_mode", "watchdog", "network", "rule", "wire"),
+    *("modes", "start_mode", "watchdog", "response", "network", "rule", "wire"),
 )
 _IDENTIFIER = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
 _PV_PREFIX = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_:+-]{0,39}")
@@ -180,8 +180,9 @@ def _rules(top: Table, plant: Plant) -> tuple[Rule, ...]:
     outputs = {signal.name: signal for signal in plant.outputs}
     rules = []
     references = 0
+    required_ns = _response(top, None)
     for table in top.tables("rule", MAX_RULES):
-        table.allow(("name", "when", "inhibit", "engine"), _TOP_KEYS)
+        table.allow(("name", "when", "inhibit", "engine", "response"), _TOP_KEYS)
         name, when = _label(table), table.get("when", str)
         with table.blame("when", prefix=f"rule {quote(name)}: "):
             expression = parse_rule(when, inputs, plant.modes, outputs)
@@ -192,8 +193,18 @@ def _rules(top: Table, plant: Plant) -> tuple[Rule, ...]:
         references += len(rule.inputs) + len(rule.inhibit)
         if references > MAX_REFERENCES:
             raise table.error(f"the rules name more than {MAX_REFERENCES} signals in all")
-        rules.append(rule)
+        # No pin sets off a rule of modes alone, so the plant's requirement does not concern it.
+        own_ns = _response(table, required_ns if rule.inputs else None)
+        rules.append(replace(rule, required_response_ns=own_ns))
     return tuple(rules)
+
+
+def _response(table: Table, default_ns: int | None) -> int | None:
+    if "response" not in table:
+        return default_ns
+    if str(table.raw("response")).strip().casefold() == "none":
+        return None
+    return table.duration("response", 1, 3600 * SECOND)
 
 
 def _inhibit(table: Table, inputs: dict[str, Input], outputs: dict[str, Output]) -> tuple[str, ...]:

@@ -8,9 +8,10 @@ from permitline._text import hint, quote
 from permitline.errors import InputError
 from permitline.plant import Plant
 
-__all__ = ["names", "plant_path", "scenario_path"]
+__all__ = ["names", "plant_path", "scenario_path", "scenarios"]
 
 _FOLDER = Path(__file__).resolve().parent
+_OWN_SCENARIOS = {"half": "half/ring-to-gun.scenario"}
 
 
 def names() -> tuple[str, ...]:
@@ -26,5 +27,17 @@ def plant_path(name: str) -> Path:
 
 def scenario_path(plant: Plant) -> Path | None:
     """The scenario that ships with a plant, or None if the plant is not a shipped example."""
-    path = plant.path.resolve().with_suffix(".scenario")
-    return path if path.parent == _FOLDER and path.is_file() else None
+    name = _name(plant)
+    return _FOLDER / _OWN_SCENARIOS.get(name, f"{name}.scenario") if name else None
+
+
+def scenarios(plant: Plant) -> dict[str, Path]:
+    """Every scenario that ships with a plant, by the name that `load_scenario` takes for it."""
+    name, own = _name(plant), scenario_path(plant)
+    paths = {own, *(_FOLDER / name).glob("*.scenario")} if name and own else ()
+    return {path.stem: path for path in sorted(paths)}
+
+
+def _name(plant: Plant) -> str | None:
+    path = plant.path.resolve()
+    return path.stem if path.parent == _FOLDER else None
