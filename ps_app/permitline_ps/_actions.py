@@ -15,11 +15,14 @@ from permitline.commands import Bypass, Command, Reset, SetMode, Unbypass
 from permitline.errors import InputError
 from permitline.plant import Plant
 
+from . import _septets
+
 SERVICE = 0xA0
 VERSION = 1
 MAX_ACTIONS = 16
 """In one frame. A full inbox of such frames moves a node's sequence by less than a lap."""
 NOT_JOINED = 0
+MAX_TEXT = 256
 SEQUENCES = 255
 
 _BYPASS_UNIT_NS = tables.BYPASS_UNIT_CLOCKS * tables.CLOCK_NS
@@ -30,7 +33,7 @@ _ACTION = struct.Struct("<BBB5s")
 
 class Verb(IntEnum):
     JOIN = 1
-    """Take the mode `argument`, and count on from the batch's number."""
+    """Take the mode `argument` and, unless 0, the path delay `units`; count on from this number."""
     RESET_ALL = 2
     RESET = 3
     BYPASS = 4
@@ -59,11 +62,12 @@ class Batch:
         for action in self.actions:
             units = action.units.to_bytes(5, "little")
             data += _ACTION.pack(action.verb, action.node, action.argument, units)
-        return Data(service=SERVICE, destination=destination, data=data)
+        return Data(service=SERVICE, destination=destination, data=_septets.spread(data))
 
     @classmethod
     def decode(cls, data: bytes) -> Batch:
         """`ValueError` unless all of it is understood."""
+        data = _septets.gather(data)
         if len(data) < _HEADER.size:
             raise ValueError("it is too short")
         version, count, identity, number = _HEADER.unpack_from(data)
@@ -86,6 +90,8 @@ def sequence_of(number: int) -> int:
 
 def action_for(command: Command, plant: Plant, network: str) -> Action:
     """`InputError` for a command that this network cannot carry out."""
+    if max(len(command.user), len(command.reason)) > MAX_TEXT:
+        raise InputError(f"a user or a reason has {MAX_TEXT} characters at most")
     if isinstance(command, SetMode):
         if command.mode not in plant.modes:
             raise InputError(f"unknown mode {quote(command.mode)}{hint(command.mode, plant.modes)}")
@@ -117,5 +123,6 @@ def check_types(command: Command) -> None:
         sound = isinstance(command.signal, str | None)
     else:
         sound = isinstance(command, Bypass | Unbypass) and isinstance(command.signal, str)
+    sound = sound and isinstance(command.user, str) and isinstance(command.reason, str)
     if not sound or not isinstance(getattr(command, "duration_ns", 0), int | float):
         raise TypeError(f"{command!r} is not a command")

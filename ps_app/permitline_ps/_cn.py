@@ -12,13 +12,16 @@ from permitline._powerlink.nmt import Event, Order
 from permitline._powerlink.sdo_sequence import WINDOW
 from permitline._powerlink.wire import MN, State
 
-from . import _actions, _objects
+from . import _actions, _entries, _line, _objects
 from ._actions import Batch, Verb
 from ._driver import Irq, record_pres
 from ._node import Node
+from ._objects import Unfit
+from ._outbox import Outbox
+from ._twins import TwinWatch
 from ._waiting import NEVER
 
-_ALWAYS = Irq.INBOX | Irq.SLOT_DONE | Irq.DLL_FAULT
+_ALWAYS = Irq.INBOX | Irq.SLOT_DONE | Irq.DLL_FAULT | Irq.PEER_FAULT
 _AWAITED = {
     State.NOT_ACTIVE: Irq.SOC | Irq.SOA,
     State.BASIC_ETHERNET: Irq.SOC | Irq.SOA,
@@ -47,15 +50,47 @@ class ControlledNode:
         self._number: int | None = None
         """That of the last operator command applied; None until the MN has let this node join."""
         self._due_ns = NEVER
+        self._twins = TwinWatch(node)
+        self._garbage = 0
+
+    @property
+    def has_joined(self) -> bool:
+        return self._number is not None
 
     def start(self) -> None:
+        self._outbox = Outbox(self._node)
+        self._garbage = _line.garbage(self._node.counters)
+        self._status = None
+        if self._node.state is State.OPERATIONAL:
+            self._take_over()
+            return
         self._driver.set_frame(reg.PRES_FRAME, record_pres(), Kind.PRES_RECORD)
         self._set_chain(None)
         self._enter(State.INITIALISING)
 
+    def _take_over(self) -> None:
+        """Stay in the cycle, but join anew: the commands that were missed are void."""
+        node, driver = self._node, self._driver
+        for address, value in _objects.configuration(node.plan, node.identity).items():
+            self._objects.write(address, value.to_bytes(4, "little"))
+        self._cycle_ns = node.plan.cycle_ns
+        chain = reg.CHAIN.layout.unpack(driver.read(reg.CHAIN))
+        self._set_chain(chain.time * CLOCK_NS if chain.enable else None)
+        self._acknowledge(None)
+        node.enter(State.OPERATIONAL, _ALWAYS)
+        for frame, _ in driver.collect()[1]:
+            if getattr(frame, "service", None) != _actions.SERVICE:
+                self._receive(frame)
+
     def serve(self, causes: Irq, routine: bool) -> int:
         if causes & Irq.DLL_FAULT:
             self._recover()
+        if (
+            causes & Irq.PEER_FAULT
+            and self._twins.hears_twin()
+            and self._node.state in _JOINED_STATES
+        ):
+            self._follow(Event.ERROR)
         if causes & Irq.SOA:
             self._follow(Event.SOA)
         if causes & Irq.SOC:
@@ -72,8 +107,18 @@ class ControlledNode:
             and now_ns - self._server_heard_ns > 10**6 * self._objects[_objects.SDO_TIMEOUT_MS]
         ):
             self._server = sdo.Server(self._objects)
+        if routine:
+            self._name_garbage()
         self._publish_status()
-        return self._due_ns
+        if self._node.state is not State.OPERATIONAL:
+            return min(self._due_ns, self._twins.due_ns)
+        calling = not self.has_joined or self._node.clock.path_ns is None
+        return min(self._due_ns, self._outbox.serve(now_ns, calling))
+
+    def _name_garbage(self) -> None:
+        before, self._garbage = self._garbage, _line.garbage(self._node.counters)
+        heard = self._garbage - before >= _line.LEAST
+        self._node.diagnostics.set("garbage", self._node.id, heard, "garbage reaches this node")
 
     def stalled(self) -> None:
         # The inbox may hold a reset that an operator gave long ago. Leaving makes it void.
@@ -91,13 +136,23 @@ class ControlledNode:
 
     def _can_operate(self) -> bool:
         """The tables age their sources by the plant's cycle, so no other will do."""
-        return self._node.interlock.loaded and self._cycle_ns == self._node.plan.cycle_ns
+        self._twins.check_collisions()
+        return not self._unfit() and self._cycle_ns == self._node.plan.cycle_ns
+
+    def _unfit(self) -> Unfit:
+        if not self._node.sound:
+            return Unfit.SELF_TEST
+        if not self._node.interlock.loaded:
+            return Unfit.TABLES
+        return Unfit.DUPLICATE if self._twins.has_twin else Unfit(0)
 
     def _enter(self, state: State) -> None:
         node, driver = self._node, self._driver
         awaited = _AWAITED.get(state, Irq(0))
         if awaited:
             driver.write(reg.IRQ_PENDING, awaited)
+        if state is State.PRE_OPERATIONAL_2:
+            self._twins.mark()
         node.enter(state, _ALWAYS | awaited)
         self._due_ns = NEVER
         if state not in _JOINED_STATES:
@@ -116,8 +171,9 @@ class ControlledNode:
                 self._due_ns = node.bus.now_ns() + 1000 * silence_us
         elif state is State.PRE_OPERATIONAL_2:
             self._arm_fall_back()
+            node.clock.restart()
         elif state is State.OPERATIONAL:
-            node.diagnostics.clear(node.id, "cycle", "command")
+            node.diagnostics.clear(node.id, "cycle", "command", "duplicate")
         if state in nmt.RESET_STATES:
             self._follow(Event.DONE)
 
@@ -166,6 +222,8 @@ class ControlledNode:
         elif isinstance(frame, frames.Data):
             if frame.service == _actions.SERVICE:
                 self._obey(frame.data)
+            elif frame.service == _entries.SERVICE:
+                self._outbox.receive(frame.data)
             elif frame.service == wire.Service.SDO and frame.destination == self._node.id:
                 self._server_heard_ns = self._node.bus.now_ns()
                 self._server.receive(frame.data)
@@ -175,7 +233,9 @@ class ControlledNode:
 
     def _publish_status(self) -> None:
         status = frames.StatusResponse(
-            exception_clear=self._exception_clear, error_register=self._error_register()
+            exception_clear=self._exception_clear,
+            error_register=self._error_register(),
+            device_errors=int(self._unfit()),
         )
         if status != self._status:
             self._status = status
@@ -245,12 +305,17 @@ class ControlledNode:
             return
         for number, action in enumerate(batch.actions, batch.number):
             if action.verb is Verb.JOIN:
-                is_next = self._number is None and action.node == node.id
+                # An MN that has taken over numbers on from far beyond its predecessor.
+                is_next = action.node == node.id and (self._number is None or number > self._number)
             else:
                 is_next = self._number == number - 1
             if is_next and not node.has_stalled():
                 node.interlock.apply(action)
                 self._acknowledge(number)
+                if action.verb is Verb.JOIN:
+                    node.clock.path_ns = action.units or node.clock.path_ns
+                    node.recorder.restate()
+                    self._outbox.hurry()
 
     def _acknowledge(self, number: int | None) -> None:
         self._number = number

@@ -34,6 +34,9 @@ class Diagnostics:
         self._problems[name, node] = problem
         self.current = tuple(self._problems.values())
 
+    def has(self, name: str, node: int) -> bool:
+        return (name, node) in self._problems
+
     def clear(self, node: int, *names: str) -> None:
         for name in names:
             if self._problems.pop((name, node), None):

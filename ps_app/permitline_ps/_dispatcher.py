@@ -10,10 +10,12 @@ from itertools import islice
 from permitline._fabric import registers as reg
 from permitline._powerlink import wire
 from permitline._powerlink.wire import BROADCAST, MN, State
+from permitline._text import shorten
 from permitline.errors import InputError
 
 from . import _actions
 from ._actions import MAX_ACTIONS, Action, Batch, Verb, sequence_of
+from ._collector import Collector
 from ._node import Node
 from ._slots import Priority, Slot, Slots
 from ._ticket import Ticket
@@ -23,6 +25,7 @@ TOO_LATE = "the MN's application stood still, so it is too late"
 
 _RESEND_CYCLES = 3
 _LEAST_DEADLINE_CYCLES = 50
+_NUMBER_BITS = 40
 
 
 @dataclass
@@ -45,6 +48,8 @@ class _Member:
     join_ns: int
     expel: Callable[[], None]
     pauses: Backoff
+    stale: int | None
+    """What it showed when it was admitted, which may stem from an earlier MN's numbers."""
     started: bool = False
     resend_ns: int = NEVER
     slot: Slot | None = None
@@ -53,8 +58,9 @@ class _Member:
 class Dispatcher:
     """Commands are numbered. A node applies only the next one, and says so in its record."""
 
-    def __init__(self, node: Node, slots: Slots) -> None:
+    def __init__(self, node: Node, slots: Slots, collector: Collector) -> None:
         self._node = node
+        self._collector = collector
         self._slots = slots
         self._cycle_ns = node.plan.cycle_ns
         self._deadline_ns = max(node.plant.watchdog_ns, _LEAST_DEADLINE_CYCLES * self._cycle_ns)
@@ -73,6 +79,7 @@ class Dispatcher:
         try:
             action = _actions.action_for(ticket.command, node.plant, node.network.name)
         except InputError as error:
+            node.diagnostics.note(f"refused {shorten(repr(ticket.command), 800)}: {error.cause}")
             ticket._finish(error.cause)
         else:
             self._submitted.append((ticket, action))
@@ -90,15 +97,30 @@ class Dispatcher:
             self.leave(node, reason)
         self._broadcast = None
 
+    def take_over(self) -> None:
+        """Number on beyond all that earlier applications issued, and with the next sequence."""
+        driver = self._node.driver
+        driver.note(take_overs=(driver.notes.take_overs + 1) % (1 << 16))
+        first = driver.notes.take_overs << _NUMBER_BITS
+        self._number = first + (driver.read(reg.ACKNOWLEDGE) - first) % _actions.SEQUENCES
+        driver.write(reg.ACKNOWLEDGE, sequence_of(self._number))
+
     # Membership
 
-    def admit(self, node: int, expel: Callable[[], None]) -> None:
+    def admit(self, node: int, expel: Callable[[], None], path_ns: int) -> None:
         """Tell a node the mode, and from then on every command. `expel` is for one that lags."""
-        join = Action(Verb.JOIN, node, self._node.interlock.mode)
-        member = _Member(self._number, join, self._node.bus.now_ns(), expel, self._backoff())
+        join = Action(Verb.JOIN, node, self._node.interlock.mode, path_ns)
+        stale = self._node.driver.record_field(node, wire.RECORD_ACKNOWLEDGE)
+        member = _Member(self._number, join, self._node.bus.now_ns(), expel, self._backoff(), stale)
         self._members[node] = member
         self._active_ns = member.join_ns
         self._resend([node])
+
+    def has_left(self, node: int) -> bool:
+        """Whether a node that had joined no longer shows it, as after a restart."""
+        if node not in self._members or self._members[node].join:
+            return False
+        return not self._node.driver.record_field(node, wire.RECORD_ACKNOWLEDGE)
 
     def is_current(self, node: int) -> bool:
         return node in self._members and not self._lags(self._members[node])
@@ -149,10 +171,14 @@ class Dispatcher:
             if self._node.has_stalled():
                 ticket._finish(TOO_LATE)
                 continue
+            if not self._node.sound:
+                ticket._finish("the MN has failed its self-test")
+                continue
             if action.node not in (MN, BROADCAST, *self._members):
                 ticket._finish(f"node {action.node} is not running")
                 continue
             self._number += 1
+            self._collector.command(ticket.command)
             self._node.interlock.apply(action)
             awaited = {node for node in self._members if action.node in (node, BROADCAST)}
             problems = list(self._unreached(action))
@@ -192,7 +218,7 @@ class Dispatcher:
             if not self._lags(member):
                 continue
             sequence = self._node.driver.record_field(node, wire.RECORD_ACKNOWLEDGE)
-            if not sequence:
+            if not sequence or (member.join and sequence == member.stale):
                 continue
             step = (sequence - sequence_of(member.acknowledged)) % _actions.SEQUENCES
             if (step or member.join) and member.acknowledged + step <= self._number:

@@ -8,11 +8,12 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from enum import IntFlag
+from types import SimpleNamespace
 from typing import NamedTuple
 
 from permitline._fabric import latency, words
 from permitline._fabric import registers as reg
-from permitline._fabric.bits import from_words, to_words
+from permitline._fabric.bits import Field, Layout, from_words, to_words
 from permitline._fabric.registers import Register, Window
 from permitline._fabric.tables import CLOCK_NS
 from permitline._fabric.words import Kind
@@ -26,6 +27,25 @@ MIN_PAYLOAD_BYTES = wire.MIN_FRAME_BYTES - wire.PAYLOAD_OFFSET
 _log = logging.getLogger("permitline_ps")
 _SETTLE_READS = 1000
 _SLOT_BYTES = 4 * words.INBOX_SLOT_WORDS
+_FRAME_REGISTERS = (
+    reg.PRES_FRAME,
+    reg.IDENT_FRAME,
+    reg.STATUS_FRAME,
+    reg.SYNC_FRAME,
+    reg.IDLE_FRAME,
+)
+
+# SCHEDULE and the queue cannot be read back. So that an application that takes over overwrites
+# neither's frames, each step's has a fixed home in TX, and the queue's have a part of their own.
+_HOME_WORDS = 16
+_HOMES_END = _HOME_WORDS * words.SCHEDULE_ENTRIES
+_PART_WORDS = (words.TX_WORDS - _HOMES_END) // 2
+
+_NOTES = Layout(
+    Field("snapshot", 16, "The first in EVENTS that the MN has not confirmed"),
+    Field("take_overs", 16, "Of the MN, modulo 65536"),
+)
+"""What SCRATCH keeps for an application's successor."""
 
 
 class FabricError(RuntimeError):
@@ -42,6 +62,7 @@ class Irq(IntFlag):
     DLL_FAULT = reg.INTERRUPTS.mask("dll_fault")
     ENGINE = reg.INTERRUPTS.mask("engine")
     WATCH = reg.INTERRUPTS.mask("watch")
+    EVENT = reg.INTERRUPTS.mask("event")
 
 
 class Received(NamedTuple):
@@ -55,7 +76,14 @@ class Driver:
         self.bus = bus
         self.mac = mac
         self.node = node
-        self._space = TxSpace()
+        self._forget()
+
+    def _forget(self) -> None:
+        self.notes: SimpleNamespace = _NOTES.unpack(0)
+        self._space = TxSpace(_PART_WORDS, _HOMES_END)
+        self._queue_space = TxSpace(_PART_WORDS, _HOMES_END + _PART_WORDS)
+        self._homes: dict[int, bytes] = {}
+        self._inherited = False
         self._templates: dict[int, int] = {}
         self._queue: deque[tuple[int, int]] = deque()
         self._slots_done = 0
@@ -109,24 +137,73 @@ class Driver:
         if not any(self.read(register) & mask == wanted for _ in range(_SETTLE_READS)):
             raise FabricError(f"{register.name} never shows {fields}")
 
-    def start(self) -> None:
-        """Check the gateware, silence it, and forget whatever its queues and channels held."""
+    def ticks(self) -> int:
+        address = reg.TICKS.address
+        while True:
+            high = self.bus.read(address + 4)
+            both = self.bus.read_block(address, 2)
+            if both[1] == high:
+                return from_words(both)
+
+    def counters(self) -> dict[str, int]:
+        first, *_, last = reg.COUNTERS.values()
+        return dict(zip(reg.COUNTERS, self.read_run(first, last).values(), strict=True))
+
+    def note(self, **fields: int) -> None:
+        vars(self.notes).update(fields)
+        self.write(reg.SCRATCH, _NOTES.pack(**vars(self.notes)))
+
+    # Starting
+
+    def check_gateware(self) -> None:
         if (found := self.read(reg.ID)) != reg.MAGIC:
             raise FabricError(f"the fabric's ID is {found:#010x}, not {reg.MAGIC:#010x}")
+
+    def is_mine(self) -> bool:
+        """The fabric has this node's id and role, which it loses at a reset."""
+        role = reg.NODE.layout.pack(id=self.node, manager=self.node == wire.MN)
+        return self.read(reg.NODE) == role
+
+    def silence(self) -> None:
+        """Leave the fabric with no frame to send, and nothing that holds its state back."""
+        self._forget()
+        self.notes = _NOTES.unpack(self.read(reg.SCRATCH))
         self.write(reg.NMT_STATE, wire.State.INITIALISING)
-        self.write(reg.IRQ_ENABLE, 0)
-        self.write(reg.CHAIN, 0)
+        for register in (reg.IRQ_ENABLE, reg.CHAIN, reg.THRESHOLDS, reg.SOC_FREEZE):
+            self.write(register, 0)
+        for register in (*_FRAME_REGISTERS, reg.QUEUE_INVITE, reg.ACKNOWLEDGE):
+            self.write(register, 0)
+        self.settle(reg.QUEUE_LEVEL, value=0)
+        self.write(reg.DLL_FAULT, (1 << reg.DLL_ERRORS.width) - 1)
+
+    def start(self) -> None:
+        """Silence the fabric, and forget whatever its queues and channels held."""
+        self.silence()
         self.write(reg.NODE, id=self.node, manager=self.node == wire.MN)
+        self.write(reg.CYCLE, 0)
         self.bus.write_block(reg.CHANNELS.address, [0] * reg.CHANNELS.words)
         self.flush()
-        for sticky in (reg.DLL_FAULT, reg.INTRUDER, reg.IRQ_PENDING):
+        for sticky in (reg.INTRUDER, reg.IRQ_PENDING):
             self.write(sticky, (1 << sticky.layout.width) - 1)
+
+    def take_over(self) -> None:
+        """Go on with a fabric that is in the cycle, and keep clear of the frames that it sends."""
+        self._forget()
+        self.notes = _NOTES.unpack(self.read(reg.SCRATCH))
+        self.write(reg.IRQ_ENABLE, 0)
+        self.write(reg.SOC_FREEZE, 0)
+        for register in _FRAME_REGISTERS:
+            word = self._templates[register.address] = self.read(register)
+            if (frame := words.FRAME.unpack(word)).length:
+                self._space.claim(frame.address, -(-frame.length // 4))
+        self._inherited = True
 
     # Interrupts
 
     def enable_interrupts(self, causes: Irq) -> None:
-        self._enabled = causes
-        self.write(reg.IRQ_ENABLE, causes)
+        if causes != self._enabled:
+            self._enabled = causes
+            self.write(reg.IRQ_ENABLE, causes)
 
     def take_interrupts(self, causes: Irq | None = None) -> Irq:
         """Those that are pending among `causes`, by default the enabled ones, now cleared."""
@@ -139,10 +216,10 @@ class Driver:
 
     def set_frame(self, register: Register, frame: Frame, kind: Kind) -> None:
         """Replace a template. The fabric sends the old one or the new, never a mixture."""
-        self._point(register.address, self._store(frame, kind))
+        self._point(register.address, self._store(frame, kind, self._space))
 
     def set_step_frame(self, step: int, frame: Frame | None, kind: Kind = Kind.RAW) -> None:
-        self._point(reg.SCHEDULE.address + 8 * step, self._store(frame, kind))
+        self._point(reg.SCHEDULE.address + 8 * step, self._store(frame, kind, self._space, step))
 
     def set_step_slot(self, step: int, timeout_ns: int, node: int, last: bool) -> None:
         slot = words.SLOT.pack(timeout=timeout_ns // CLOCK_NS, node=node, last=last)
@@ -153,15 +230,19 @@ class Driver:
         self._retire(self._templates.get(address, 0))
         self._templates[address] = word
 
-    def _store(self, frame: Frame | None, kind: Kind) -> int:
+    def _store(
+        self, frame: Frame | None, kind: Kind, space: TxSpace, step: int | None = None
+    ) -> int:
         if frame is None:
             return 0
         data = replace(frame, source_mac=self.mac, source=self.node).encode()
         count = -(-len(data) // 4)
-        address = self._space.allocate(count)
-        if address is None:
+        address: int | None
+        if step is not None and count <= _HOME_WORDS and self._homes.setdefault(step, data) == data:
+            address = _HOME_WORDS * step
+        elif (address := space.allocate(count)) is None:
             self._reclaim(self.read(reg.TX_ACTIVE))
-            address = self._space.allocate(count)
+            address = space.allocate(count)
         if address is None:
             raise ValueError(f"the fabric has no room for another frame of {len(data)} bytes")
         block = struct.unpack(f"<{count}I", data.ljust(4 * count, b"\0"))
@@ -169,23 +250,27 @@ class Driver:
         return words.FRAME.pack(address=address, length=len(data), kind=kind)
 
     def _retire(self, word: int) -> None:
-        if word:
-            self._space.retire(words.FRAME.unpack(word).address)
+        address = words.FRAME.unpack(word).address
+        for space in (self._space, self._queue_space):
+            if address in space.addresses:
+                space.retire(address)
 
     def _reclaim(self, active: int) -> None:
-        self._space.reclaim(words.FRAME.unpack(active).address if active else None)
+        for space in (self._space, self._queue_space):
+            space.reclaim(words.FRAME.unpack(active).address if active else None)
 
     # The asynchronous queue and the inbox
 
     @property
     def queued(self) -> int:
-        """Entries that `collect` has not yet seen done."""
-        return len(self._queue)
+        """Entries that `collect` has not yet seen done. An earlier application's fill the queue."""
+        return words.QUEUE_DEPTH if self._inherited else len(self._queue)
 
     def push(self, frame: Frame | None, invite: frames.SoA | None = None) -> None:
         if self.queued >= words.QUEUE_DEPTH:
             raise ValueError("the asynchronous queue is full")
-        entry = (self._store(invite, Kind.SOA), self._store(frame, Kind.RAW))
+        space = self._queue_space
+        entry = (self._store(invite, Kind.SOA, space), self._store(frame, Kind.RAW, space))
         if invite is not None:
             self.write(reg.QUEUE_INVITE, entry[0])
         self.write(reg.QUEUE_PUSH, entry[1])
@@ -193,10 +278,13 @@ class Driver:
 
     def collect(self) -> tuple[int, list[Received]]:
         """How many more queued entries are done, and the inbox, which has any replies to them."""
+        if self._inherited and not self.read(reg.QUEUE_LEVEL):
+            self._await_other_frame()
+            self._inherited = False
         values = self.read_run(reg.SLOTS_DONE, reg.INBOX_LEVEL)
         done = (values["SLOTS_DONE"] - self._slots_done) % (1 << reg.SLOTS_DONE.layout.width)
         self._slots_done = values["SLOTS_DONE"]
-        done = min(done, self.queued)
+        done = min(done, len(self._queue))
         self._reclaim(values["TX_ACTIVE"])
         for _ in range(done):
             for word in self._queue.popleft():
@@ -216,6 +304,13 @@ class Driver:
                 _log.debug("node %d drops a frame: %s", self.node, error)
         return done, received
 
+    def _await_other_frame(self) -> None:
+        for _ in range(_SETTLE_READS):
+            active = words.FRAME.unpack(self.read(reg.TX_ACTIVE))
+            if active.address not in self._queue_space.addresses:
+                return
+        raise FabricError("a queued frame never ends")
+
     def flush(self) -> None:
         """In a state that sends nothing: see the queue empty, and drop the inbox."""
         self.settle(reg.QUEUE_LEVEL, value=0)
@@ -228,7 +323,11 @@ class Driver:
     # Process data
 
     def open_channel(
-        self, node: int, payload_bytes: int = MIN_PAYLOAD_BYTES, source: int = 0
+        self,
+        node: int,
+        payload_bytes: int = MIN_PAYLOAD_BYTES,
+        source: int = 0,
+        watched: bool = False,
     ) -> None:
         """Take this node's PRes, or for node 0 the own PReq, and feed it to an interlock slot."""
         size = -(-payload_bytes // 4)
@@ -237,7 +336,11 @@ class Driver:
             raise ValueError(f"the fabric has no room for {payload_bytes} bytes from node {node}")
         self._channels[node] = {"address": self._process_words, "words": size, "source": source}
         self._process_words = end
-        self.watch(node, False)
+        self.watch(node, watched)
+
+    def watched(self, nodes: Iterable[int]) -> set[int]:
+        rows = self.read_rows(reg.CHANNELS, nodes)
+        return {node for node, word in rows.items() if words.CHANNEL.unpack(word).watch}
 
     def watch(self, node: int, watched: bool) -> None:
         """MN: whether a cycle without this node's PRes counts against it."""

@@ -2,78 +2,159 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
+
 from permitline._fabric import registers as reg
 from permitline._fabric.compiler import NodeTables
-from permitline._fabric.tables import INPUTS, ROW_STRIDE_WORDS
+from permitline._fabric.tables import BYPASS_BITS, BYPASS_UNIT_CLOCKS, CLOCK_NS, INPUTS
 from permitline._powerlink.wire import BROADCAST
 from permitline.plant import Plant
 
+from . import _tables
 from ._actions import Action, Verb
 from ._diagnostics import Diagnostics
-from ._driver import Driver
+from ._driver import Driver, FabricError
+from ._entries import STOPS
 from ._ps_engine import PsEngine
+from ._waiting import NEVER
 
 _LOAD_ATTEMPTS = 2
+_UNIT_NS = BYPASS_UNIT_CLOCKS * CLOCK_NS
+_LEFT_UNIT_NS = _UNIT_NS << BYPASS_BITS - 32
 
 
 class Interlock:
     def __init__(
-        self, driver: Driver, plant: Plant, tables: NodeTables, diagnostics: Diagnostics
+        self,
+        driver: Driver,
+        plant: Plant,
+        tables: NodeTables,
+        diagnostics: Diagnostics,
+        mode: int,
     ) -> None:
-        self.mode = plant.modes.index(plant.start_mode)
+        self.mode = mode
         self.loaded = False
-        self.ps = PsEngine(driver, plant, tables, self.mode)
+        self.has_news = False
+        """For the recorder: a bypass or a fault of the engine may have come or gone."""
+        self.renewed = 0
+        """For the recorder: inputs that were given a bypass."""
+        self.ps = PsEngine(driver, plant, tables, mode)
         self._driver = driver
         self._mode_count = len(plant.modes)
         self._tables = tables
+        self._contents = _tables.contents_of(tables)
         self._diagnostics = diagnostics
+        usage = tables.usage
+        own = [o for o in plant.outputs if (o.network, o.node) == (usage.network, usage.node)]
+        self._output_names = {output.channel: output.name for output in own}
+        self._may_repair = True
+        self._bypass_ends_ns: dict[int, int] = {}
+
+    @property
+    def stops(self) -> int:
+        """As `Part.STOPS` has it."""
+        has = self._diagnostics.has
+        return sum(has(name, self._driver.node) << bit for bit, name in enumerate(STOPS))
+
+    @property
+    def due_ns(self) -> int:
+        """When the next bypass should have run out."""
+        return min(self._bypass_ends_ns.values(), default=NEVER)
+
+    def status(self) -> SimpleNamespace:
+        return reg.ENGINE_STATUS.layout.unpack(self._driver.read(reg.ENGINE_STATUS))
+
+    # The tables
 
     def load(self) -> None:
-        """Write the tables, and enable the engine only if they read back the same."""
+        """Write the tables, and enable the engine only if they read back the same.
+
+        Latches and bypasses stay. The outputs inhibit until a general reset.
+        """
         driver = self._driver
+        self.loaded = False
         driver.write(reg.PS_PERMIT, 0)
         driver.write(reg.ENGINE, enable=0)
         driver.write(reg.MODE, self.mode)
         for _ in range(_LOAD_ATTEMPTS):
-            if not (difference := self._write_and_compare()):
+            driver.write(reg.SEAL, self._tables.seal)
+            _tables.write(driver.bus, self._contents)
+            if not (difference := self._difference()):
                 break
         else:
             self._diagnostics.report("tables", driver.node, f"{difference} reads back wrong")
             return
         driver.write(reg.ENGINE, enable=1)
         self.loaded = True
+        self._await_mode()
         self.ps.start()
 
-    def _write_and_compare(self) -> str | None:
-        bus, tables = self._driver.bus, self._tables
-        contents = (
-            (reg.SETTINGS, tables.settings),
-            (reg.LOCAL_RULES, tables.local),
-            (reg.NETWORK_RULES, tables.network),
-        )
-        for window, rows in contents:
-            for index, row in enumerate(rows):
-                bus.write_block(window.address + 4 * ROW_STRIDE_WORDS * index, row)
-        self._driver.write(reg.SEAL, tables.seal)
-        for window, rows in contents:
-            found = bus.read_block(window.address, ROW_STRIDE_WORDS * len(rows))
-            for index, row in enumerate(rows):
-                start = ROW_STRIDE_WORDS * index
-                if tuple(found[start : start + len(row)]) != row:
-                    return f"row {index} of {window.name}"
-        return None if self._driver.read(reg.SEAL) == tables.seal else "SEAL"
+    def take_over(self) -> None:
+        """Go on with a running engine. Only tables that read back wrong are loaded again."""
+        if self._driver.read(reg.ENGINE) != reg.ENGINE.layout.mask("enable"):
+            self._repair("the engine was found disabled")
+        elif difference := self._difference():
+            self._repair(f"{difference} read back wrong")
+        else:
+            self.loaded = True
+            self.ps.take_over()
+
+    def _await_mode(self) -> None:
+        """With a bad row the mode never comes, and `check` mends that."""
+        if not self.loaded:
+            return
+        try:
+            self._driver.settle(reg.ENGINE_STATUS, mode=self.mode)
+        except FabricError:
+            if not self.status().table_fault:
+                raise
+
+    def _difference(self) -> str | None:
+        if self._driver.read(reg.SEAL) != self._tables.seal:
+            return "SEAL"
+        return _tables.difference(self._driver.bus, self._contents)
+
+    def _repair(self, finding: str) -> None:
+        text = f"{finding}; the tables were loaded again, and permits need a general reset"
+        self._diagnostics.report("tables", self._driver.node, text)
+        self._may_repair = False
+        self.load()
+
+    # Supervision
 
     def kick(self) -> None:
         self._driver.write(reg.WATCHDOG, reg.KICK)
 
-    def check(self) -> None:
-        """Name the engine's faults. The fabric has already acted on them."""
-        if not self.loaded:
-            return
-        status = reg.ENGINE_STATUS.layout.unpack(self._driver.read(reg.ENGINE_STATUS))
-        name, node = self._diagnostics.set, self._driver.node
-        name("tables", node, status.table_fault, "a row of the rule tables failed its check")
-        name("readback", node, status.readback_fault, "an output's read-back differs from it")
+    def check(self, routine: bool) -> None:
+        """Name the engine's faults, on which the fabric has already acted, and mend the tables."""
+        self.has_news = True
+        self._may_repair |= routine
+        status = self.status()
+        if not self.loaded and routine:
+            self.load()
+        elif status.table_fault and self._may_repair:
+            self._repair(f"{self._difference() or 'a row'} failed its check")
+        wrong = self._driver.read(reg.DISCREPANCY) if status.readback_fault else 0
+        names = ", ".join(name for n, name in self._output_names.items() if wrong >> n & 1)
+        text = f"the read-back of {names} differed from the output; all outputs inhibit"
+        self._diagnostics.set("readback", self._driver.node, bool(wrong), text)
+
+    def bypassed(self) -> int:
+        """The inputs under an operator's bypass. The fabric counts, and this follows it."""
+        bypassed, now_ns = self._driver.read(reg.BYPASSED), self._driver.bus.now_ns()
+        ends_ns, self._bypass_ends_ns = self._bypass_ends_ns, {}
+        for channel in range(bypassed.bit_length()):
+            if bypassed >> channel & 1:
+                if (end_ns := ends_ns.get(channel, 0)) <= now_ns:
+                    left = self._driver.bus.read(reg.BYPASS_LEFT.address + 4 * channel)
+                    end_ns = now_ns + max(left * _LEFT_UNIT_NS, _LEFT_UNIT_NS // 16)
+                self._bypass_ends_ns[channel] = end_ns
+        return bypassed
+
+    def bypass_left_ns(self, channel: int) -> int:
+        return self._bypass_ends_ns[channel] - self._driver.bus.now_ns()
+
+    # Commands
 
     def understands(self, action: Action) -> bool:
         by_mode = action.verb in (Verb.JOIN, Verb.MODE)
@@ -82,22 +163,26 @@ class Interlock:
     def apply(self, action: Action) -> None:
         """Returns once the action is in effect, so that the next one cannot overtake it."""
         driver = self._driver
-        if not self.loaded or action.node not in (driver.node, BROADCAST):
+        if action.node not in (driver.node, BROADCAST):
             return
+        self.has_news = True
         if action.verb in (Verb.RESET, Verb.RESET_ALL):
             general = action.verb is Verb.RESET_ALL
             self.ps.before_reset()
             driver.write(reg.RESET, channel=action.argument, all=general)
             self.ps.after_reset(general)
             if general:
-                self._diagnostics.clear(driver.node, "stalled")
+                self._diagnostics.clear(driver.node, "stalled", "reset", *["tables"] * self.loaded)
         elif action.verb is Verb.BYPASS:
             driver.write(reg.BYPASS_TIME, action.units)
             driver.write(reg.BYPASS_SET, action.argument)
             driver.settle(reg.ENGINE_STATUS, bypass_busy=0)
+            self.renewed |= 1 << action.argument
+            end_ns = driver.bus.now_ns() + (action.units + 1) * _UNIT_NS
+            self._bypass_ends_ns[action.argument] = end_ns
         elif action.argument != self.mode:
             self.ps.before_mode(action.argument)
             driver.write(reg.MODE, action.argument)
-            driver.settle(reg.ENGINE_STATUS, mode=action.argument)
             self.mode = action.argument
+            self._await_mode()
             self.ps.after_mode()

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Protocol
 
 from permitline._fabric import registers as reg
 from permitline._fabric.compiler import compile_node
 from permitline._powerlink.wire import MN, State
-from permitline.plant import Plant
+from permitline.plant import Input, Output, Plant
 
+from ._clock import Clock
 from ._diagnostics import Diagnostics
-from ._driver import Driver, Irq
+from ._driver import Driver, FabricError, Irq
 from ._interlock import Interlock
+from ._recorder import Recorder
+from ._self_test import self_test
 from .bus import Bus
 
 THRESHOLD = 15
@@ -19,9 +23,14 @@ THRESHOLD = 15
 
 _KICKS_PER_WATCHDOG = 4
 _LOCAL_MAC_PREFIX = b"\x02PL"
+_MISSED = Irq.INBOX | Irq.SLOT_DONE | Irq.PEER | Irq.PEER_FAULT | Irq.DLL_FAULT | Irq.ENGINE
+"""What may have happened before a take-over, with its interrupt already taken."""
 
 
 class Role(Protocol):
+    def start(self) -> None:
+        """Boot or, if `Node.state` is OPERATIONAL, go on in the running cycle."""
+
     def serve(self, causes: Irq, routine: bool) -> int:
         """Do what is due, and return the time to be called again.
 
@@ -42,48 +51,142 @@ class Node:
         self.plan = self.tables.plan
         self.identity = self.tables.identity
         self.state = State.OFF
+        self.warm = False
+        """The fabric already had this configuration, and has kept its latches."""
+        self.sound = True
+        """The fabric has not failed its self-test."""
+        self.counters = dict.fromkeys(reg.COUNTERS, 0)
         self.diagnostics = Diagnostics(network, node)
-        mac = _LOCAL_MAC_PREFIX + self.identity.to_bytes(4, "little")[:2] + bytes([node])
-        self.driver = Driver(bus, mac, node)
-        self.interlock = Interlock(self.driver, plant, self.tables, self.diagnostics)
+        self.driver = Driver(bus, self.mac_of(node), node)
+        self._assemble(plant.modes.index(plant.start_mode))
+        self._kick_period_ns = plant.watchdog_ns // _KICKS_PER_WATCHDOG
         self._kicked_ns = 0
+        self._causes = self._owed = Irq(0)
 
-    def start(self) -> None:
-        self.driver.start()
+    def mac_of(self, node: int) -> bytes:
+        return _LOCAL_MAC_PREFIX + self.identity.to_bytes(4, "little")[:2] + bytes([node])
+
+    def _assemble(self, mode: int) -> None:
+        def channels(signals: Iterable[Input | Output]) -> int:
+            here = (self.network.name, self.id)
+            return sum(1 << s.channel for s in signals if (s.network, s.node) == here)
+
+        plant, driver, cycle_ns = self.plant, self.driver, self.plan.cycle_ns
+        self.interlock = Interlock(driver, plant, self.tables, self.diagnostics, mode)
+        self.clock = Clock(driver, cycle_ns)
+        used = (channels(plant.inputs), channels(plant.outputs))
+        self.recorder = Recorder(driver, self.clock, self.interlock, used, cycle_ns)
+
+    # Start-up
+
+    def start(self, role: Role) -> None:
+        """Take over a fabric that has this node's configuration, and start any other cold."""
+        driver = self.driver
+        driver.check_gateware()
+        mode = driver.read(reg.MODE)
+        is_sealed = driver.read(reg.SEAL) == self.tables.seal
+        self.warm = is_sealed and driver.is_mine() and mode < len(self.plant.modes)
+        self._assemble(mode if self.warm else self.interlock.mode)
+        if self.warm:
+            self._take_over()
+        else:
+            self._start_cold()
+        self.recorder.start(self.warm)
+        self.counters = driver.counters()
+        self._kick()
+        role.start()
+
+    def _start_cold(self) -> None:
         self.state = State.INITIALISING
+        self.driver.silence()
+        if failure := self_test(self.driver):
+            self.sound = False
+            self.diagnostics.report("self-test", self.id, f"the self-test failed: {failure}")
+        self.driver.start()
+        self._open_channels()
+        if self.sound:
+            self.interlock.load()
+
+    def _take_over(self) -> None:
+        driver = self.driver
+        if driver.read(reg.NMT_STATE) == State.OPERATIONAL:
+            self.state, self._owed = State.OPERATIONAL, _MISSED
+            driver.take_over()
+            self._open_channels(driver.watched(self.network.nodes) if self.id == MN else ())
+            self.clock.restart()
+        else:
+            self.state = State.INITIALISING
+            driver.start()
+            self._open_channels()
+        self.interlock.take_over()
+        self.diagnostics.note("took over the running fabric")
+        if self.state is State.OPERATIONAL and not self.interlock.status().alive:
+            text = "the application was away for longer than the watchdog allows"
+            self.diagnostics.report("stalled", self.id, text)
+
+    def _open_channels(self, watched: Iterable[int] = ()) -> None:
         sources = self.tables.sources
         for node in self.network.nodes if self.id == MN else sources:
-            self.driver.open_channel(node, source=sources.get(node, 0))
-        self.interlock.load()
-        self._kick()
+            self.driver.open_channel(node, source=sources.get(node, 0), watched=node in watched)
+
+    # The main loop
 
     def enter(self, state: State, causes: Irq) -> None:
         """Change the NMT state, and wake from now on for these causes and the engine's."""
         self.driver.write(reg.NMT_STATE, state)
-        watch = Irq.WATCH if self.interlock.ps.active else Irq(0)
-        self.driver.enable_interrupts(causes | Irq.ENGINE | watch)
+        self._causes = causes | Irq.ENGINE | (Irq.WATCH if self.interlock.ps.active else Irq(0))
+        self._listen()
         self.state = state
 
+    def _listen(self) -> None:
+        event = Irq.EVENT if self.recorder.listening else Irq(0)
+        self.driver.enable_interrupts(self._causes | event)
+
     def serve(self, role: Role) -> None:
-        """One turn of the main loop."""
-        causes = self.driver.take_interrupts()
+        """One turn of the main loop. A fabric that has been reset is started again."""
+        try:
+            if self.driver.is_mine():
+                self._turn(role)
+                return
+        except FabricError:
+            if self.driver.is_mine():
+                raise
+        text = "the fabric was reset, and has lost its latches and bypasses"
+        self.diagnostics.report("reset", self.id, text)
+        self.start(role)
+
+    def _turn(self, role: Role) -> None:
+        causes, self._owed = self.driver.take_interrupts() | self._owed, Irq(0)
         now_ns = self.bus.now_ns()
-        kick_period_ns = self.plant.watchdog_ns // _KICKS_PER_WATCHDOG
         if self.has_stalled():
             text = "the application stood still for longer than the watchdog allows"
             self.diagnostics.report("stalled", self.id, text)
             role.stalled()
-        routine = now_ns - self._kicked_ns >= kick_period_ns
-        ps = self.interlock.ps
+        routine = now_ns - self._kicked_ns >= self._kick_period_ns
+        interlock, ps = self.interlock, self.interlock.ps
         ps_is_due = routine or causes & Irq.WATCH or now_ns >= ps.due_ns
-        if ps_is_due and ps.active and self.interlock.loaded:
+        if ps_is_due and ps.active:
             ps.evaluate()
         if routine:
             self._kick()
-            self._name_twin()
-        if routine or causes & Irq.ENGINE:
-            self.interlock.check()
-        due_ns = min(role.serve(causes, routine), ps.due_ns, self._kicked_ns + kick_period_ns)
+            self.counters = self.driver.counters()
+        if self.sound and (routine or causes & Irq.ENGINE):
+            interlock.check(routine)
+        if now_ns >= interlock.due_ns:
+            interlock.bypassed()
+            interlock.has_news = True
+        self.clock.serve(now_ns, routine, self._kick_period_ns)
+        self.recorder.serve(now_ns, bool(causes & Irq.EVENT))
+        if routine:
+            self.recorder.count(self.counters)
+
+        due_ns = min(
+            role.serve(causes, routine),
+            self.recorder.next_ns(),
+            *(part.due_ns for part in (ps, interlock, self.clock)),
+            self._kicked_ns + self._kick_period_ns,
+        )
+        self._listen()
         if (timeout_ns := due_ns - self.bus.now_ns()) > 0:
             self.bus.wait(timeout_ns)
 
@@ -96,16 +199,14 @@ class Node:
         self.driver.enable_interrupts(Irq(0))
 
     def intruder(self, kind: str) -> str | None:
-        """The MAC address of an intruder of this kind, if one was heard since the last call."""
+        """Who it is, if an intruder of this kind was heard since the last call."""
         mask = reg.INTRUDERS.mask(kind)
         if not self.driver.read(reg.INTRUDER) & mask:
             return None
         self.driver.write(reg.INTRUDER, mask)
-        return self.driver.read(reg.INTRUDER_MAC).to_bytes(6, "little").hex(":")
-
-    def _name_twin(self) -> None:
-        mac = self.intruder("twin")
-        self.diagnostics.set("duplicate", self.id, bool(mac), f"{mac} uses this node id too")
+        mac = self.driver.read(reg.INTRUDER_MAC).to_bytes(6, "little")
+        # The MAC address is made of the network identity and the node id, so twins share it.
+        return mac.hex(":") + ", a node with this plant file," * (mac == self.driver.mac)
 
     def _kick(self) -> None:
         self._kicked_ns = self.bus.now_ns()

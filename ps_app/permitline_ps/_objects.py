@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable
+from enum import IntFlag
 from functools import partial
 
 from permitline._fabric import latency
@@ -42,6 +43,14 @@ _COUNTERS = {
     **{name: (name,) for name in ("lost_soc", "lost_soa", "lost_preq")},
 }
 _NO_COMMAND = 0xFF
+
+
+class Unfit(IntFlag):
+    """Why a CN will not start, in the device errors of its StatusResponse."""
+
+    SELF_TEST = 1
+    TABLES = 2
+    DUPLICATE = 4
 
 
 def configuration(plan: NetworkPlan, identity: int) -> dict[Address, int]:

@@ -53,6 +53,14 @@ class PsEngine:
         else:
             self._driver.write(reg.PS_PERMIT, _ALL_OUTPUTS)
 
+    def take_over(self) -> None:
+        """A change of mode may be under way, so what is inhibited stays so until it has settled."""
+        if self.active:
+            self._inhibited = self._kept = ~self._driver.read(reg.PS_PERMIT) & self._rules.outputs
+            self._old_modes.add(self._mode)
+            self.after_mode()
+        self.start()
+
     def before_reset(self) -> None:
         if self.active:
             self._keep_inhibiting()

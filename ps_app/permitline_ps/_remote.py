@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
+from permitline._fabric import latency
 from permitline._fabric.tables import CLOCK_NS
 from permitline._powerlink import frames, nmt, sdo
 from permitline._powerlink.dictionary import Address
@@ -12,12 +14,20 @@ from permitline._powerlink.frames import SoA
 from permitline._powerlink.wire import Request, Service, State
 from permitline._timing import NetworkPlan
 
+from ._objects import Unfit
 from ._slots import Priority, Slot, Slots
 from ._waiting import NEVER, Backoff, Steps, Wait
 
 _ATTEMPTS = 3
 _FIRST_PAUSE_NS = 2000
 _SDO_RETRY_PAUSES = 4
+_DELAYS_KEPT = 64
+_DELAYS_NEEDED = 4
+_UNFIT = {
+    Unfit.SELF_TEST: ("self-test", "its fabric has failed the self-test"),
+    Unfit.TABLES: ("tables", "its tables cannot be loaded"),
+    Unfit.DUPLICATE: ("duplicate", "two nodes have this id; neither is started"),
+}
 
 Reply = TypeVar("Reply", bound=frames.Frame)
 
@@ -41,6 +51,19 @@ class Remote:
         self._slots = slots
         self._plan = plan
         self._setback: Setback | None = None
+        self._delays_ns: deque[int] = deque(maxlen=_DELAYS_KEPT)
+
+    @property
+    def path_ns(self) -> int:
+        """The mean delay from the MN's pins to the CN's, or 0 until enough replies were timed."""
+        if len(self._delays_ns) < _DELAYS_NEEDED:
+            return 0
+        # Request and reply each wait half a clock, on average, for their receiver's.
+        turnaround_ns = (latency.CN_TURNAROUND + 1) * CLOCK_NS
+        return max(1, round((sum(self._delays_ns) / len(self._delays_ns) - turnaround_ns) / 2))
+
+    def forget_path(self) -> None:
+        self._delays_ns.clear()
 
     def interrupt(self, setback: Setback) -> None:
         self._setback = self._setback or setback
@@ -79,10 +102,13 @@ class Remote:
             return None
         if isinstance(frame, frames.IdentResponse | frames.StatusResponse):
             self.state = nmt.state_of(frame.state)
+        if setback := unfitness(frame):
+            raise setback
         delay_ns, planned_ns = slot.reply.delay_ns, self._plan.reply_ns[self.node]
         # The plan is at the MN's pins, and the measurement includes the wait for the MN's clock.
         if delay_ns > planned_ns + CLOCK_NS:
             raise misplaced(f"its reply takes {delay_ns} ns, and {planned_ns} ns were planned")
+        self._delays_ns.append(delay_ns)
         return frame
 
     def ask_once(
@@ -144,6 +170,14 @@ class Remote:
             yield from self.send(
                 frames.Data(service=Service.SDO, destination=self.node, data=packet)
             )
+
+
+def unfitness(frame: frames.Frame) -> Setback | None:
+    """Why the sender will not start, if the frame says so."""
+    for flag, (name, text) in _UNFIT.items():
+        if isinstance(frame, frames.StatusResponse) and frame.device_errors & flag:
+            return Setback(name, text, reset=False)
+    return None
 
 
 def misplaced(finding: str) -> Setback:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 from permitline._fabric import registers as reg
 from permitline._fabric.tables import CLOCK_NS
 from permitline._fabric.words import Kind
@@ -61,6 +63,15 @@ class Chain:
         self.times_ns: dict[int, int] = {}
         self._planned_ns = plan.chain_ns
         self._before = dict(zip(nodes[1:], nodes, strict=False))
+
+    def fill_gaps(self) -> None:
+        """After a take-over: share out the time before each running node among the absent ones."""
+        nodes = list(self._planned_ns)
+        known = {0: 0} | {nodes.index(node): time_ns for node, time_ns in self.times_ns.items()}
+        for low, high in pairwise(sorted(known)):
+            for place in range(low, high):
+                share = (known[high] - known[low]) * (place - low) // (high - low)
+                self.times_ns.setdefault(nodes[place], known[low] + share // CLOCK_NS * CLOCK_NS)
 
     def place(self, node: int, measured: tuple[int, int] | None) -> int | None:
         """The node's time, or None if its measurement contradicts the plant.

@@ -30,6 +30,7 @@ class Priority(IntEnum):
     CATCH_UP = 1
     BOOT = 2
     SEARCH = 3
+    """Also the collection of events."""
 
 
 @dataclass
@@ -51,9 +52,14 @@ class Slots:
     """Slots of one priority go out in the order in which they were asked for."""
 
     def __init__(self, driver: Driver) -> None:
+        self.paused = False
         self._driver = driver
         self._waiting: list[deque[Slot]] = [deque() for _ in Priority]
         self._queued: deque[Slot] = deque()
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._queued
 
     def invite(self, invite: SoA, priority: Priority = Priority.BOOT) -> Slot:
         return self._add(Slot(invite), priority)
@@ -80,13 +86,16 @@ class Slots:
 
     def fill(self) -> None:
         for waiting in self._waiting:
-            while waiting and len(self._queued) < QUEUED:
+            while waiting and self._driver.queued < QUEUED and not self.paused:
                 slot = waiting.popleft()
                 self._driver.push(slot.frame, slot.invite)
                 self._queued.append(slot)
 
     def clear(self) -> None:
         """Drop everything, in a state that sends nothing."""
+        self.paused = False
         self._driver.flush()
         for slots in (self._queued, *self._waiting):
             slots.clear()
+        # The fabric is still waiting for the end of a slot that it had begun.
+        self._queued.extend(Slot(SoA()) for _ in range(self._driver.queued))

@@ -12,7 +12,8 @@ from permitline._powerlink.frames import IdentResponse, StatusResponse, SyncCont
 from permitline._powerlink.nmt import Order
 from permitline._powerlink.wire import ISOCHRONOUS_STATES, Request, State
 
-from . import _objects
+from . import _entries, _objects
+from ._collector import Collector
 from ._dispatcher import Dispatcher
 from ._node import Node
 from ._remote import Remote, Setback, misplaced
@@ -20,12 +21,17 @@ from ._schedule import Chain, Schedule
 from ._slots import Priority, Slots
 from ._waiting import Backoff, Steps, Wait
 
-_PROBLEMS = ("absent", "foreign", "cabling", "configuration", "unresponsive", "state", "surplus")
+_PROBLEMS = (
+    *("absent", "foreign", "cabling", "configuration", "unresponsive", "state"),
+    *("babble", "duplicate", "self-test", "tables"),
+)
 _MEASUREMENTS = 3
 _DOWNLOADS = 3
 _PREDECESSOR_CYCLES = 8
 _FOLLOW_CYCLES = 5
 _WAITING_MASK = 0x07
+_SILENT_CYCLES = 2
+_LOSS_CYCLES = 3
 
 
 class Stage(IntEnum):
@@ -45,6 +51,7 @@ class Network:
     slots: Slots
     schedule: Schedule
     dispatcher: Dispatcher
+    collector: Collector
     chain: Chain
     short_wait_ns: int
     """How long the others wait for a node that may be absent."""
@@ -64,6 +71,18 @@ class Station:
         self._peer = words.PEER.unpack(0)
         self._allowed: tuple[State, ...] = ()
         self._retries = self._slow_backoff()
+        self._missed = 0
+        """LOSS's count of missing PRes when the node was last seen well."""
+        self.is_due = False
+        """For a StatusRequest, which a silent twin of a running node answers too."""
+        self.resuming = False
+        """It was found running, and has not yet told its place in the chain."""
+
+    @property
+    def has_no_turn(self) -> bool:
+        """No PRes of it is due. One whose application has stopped may still be in the chain."""
+        left_in_chain = self._plan.chained and self.remote.state in ISOCHRONOUS_STATES
+        return self.stage is Stage.SOUGHT and not left_in_chain
 
     # What the fabric reports
 
@@ -79,23 +98,54 @@ class Station:
     def check_loss(self, loss: int) -> None:
         flags = words.LOSS.unpack(loss)
         if flags.tripped:
+            # The fabric goes on counting, so this does not depend on how soon the ARM looks.
+            cycles = max((flags.cumulative - self._missed) % (1 << 16), _SILENT_CYCLES)
+            time_ns = self._mn.clock.now_ns() - cycles * self._plan.cycle_ns
+            self._network.collector.lost(self.id, "its PRes stopped coming", time_ns, silent=True)
             self.remote.interrupt(Setback("absent", "its PRes stopped coming"))
         elif flags.surplus:
-            self.remote.interrupt(Setback("surplus", "several PRes with its id came in one cycle"))
+            self.remote.interrupt(Setback("babble", "several PRes with its id came in one cycle"))
+        elif not flags.count:
+            self._missed = flags.cumulative
 
-    def check_running(self) -> None:
+    def check_running(self, inhibited_ns: int | None = None) -> None:
+        """`inhibited_ns` is when an output fell, which the end of valid data would precede."""
         text = "its data is not valid: its application has stopped, or its engine has a fault"
         halted = self.stage is Stage.STARTED and not self._peer.ready
         self._diagnostics.set("halted", self.id, halted, text)
+        if halted:
+            time_ns = inhibited_ns and inhibited_ns - _LOSS_CYCLES * self._plan.cycle_ns
+            self._network.collector.lost(self.id, text, time_ns)
+        elif self.stage is Stage.STARTED and not self.resuming:
+            self._network.collector.running(self.id)
+
+    def take_over(self, peer: int, loss: int, watched: bool) -> None:
+        """Keep a node that is running where it is. Any other is booted as usual."""
+        self._peer, flags = words.PEER.unpack(peer), words.LOSS.unpack(loss)
+        self._mac = self._mn.mac_of(self.id)
+        self.stage = Stage.IN_CYCLE
+        self._missed = flags.cumulative
+        if not watched or flags.tripped or flags.surplus or self._peer.state != State.OPERATIONAL:
+            self.withdraw("")
+            return
+        self.resuming = True
+        self.stage = Stage.STARTED
+        self.remote.state = State.OPERATIONAL
+        self._allowed = (State.OPERATIONAL,)
+        self._admit()
+        self._network.dispatcher.mark_started(self.id)
 
     # The task
 
     def run(self) -> Steps[None]:
         while True:
             try:
-                yield from self._configure()
-                yield from self._enter_cycle()
-                yield from self._start()
+                if self.resuming:
+                    yield from self._resume()
+                else:
+                    yield from self._configure()
+                    yield from self._enter_cycle()
+                    yield from self._start()
                 yield from self._supervise()
             except Setback as setback:
                 yield from self._fall_back(setback)
@@ -106,7 +156,10 @@ class Station:
             if not self._plan.chained:
                 self._network.schedule.stop_polling(self.id)
         self._network.dispatcher.leave(self.id, reason)
+        self._network.collector.lost(self.id, reason)
+        self.remote.forget_path()
         self.stage = Stage.SOUGHT
+        self.resuming = False
         self._allowed = ()
 
     def _fall_back(self, setback: Setback) -> Steps[None]:
@@ -115,6 +168,8 @@ class Station:
         self.remote.forget_interruption()
         if setback.name:
             self._diagnostics.report(setback.name, self.id, setback.text)
+        if setback.name == "duplicate":
+            self._diagnostics.clear(self.id, "babble", "state", "absent", "cabling")
         if setback.name == "absent":
             self.remote.state = State.OFF
         if may_be_chained:
@@ -122,6 +177,20 @@ class Station:
         if setback.reset:
             yield from self.remote.order(Order.RESET_NODE)
         yield Wait(timeout_ns=self._retries.pause_ns())
+
+    def _resume(self) -> Steps[None]:
+        """Learn what the last application knew: the node's time in the chain, and its path."""
+        remote = self.remote
+        if self._plan.chained:
+            reply = yield from remote.ask(self._sync_request(SyncControl(0)), SyncResponse)
+            self._network.chain.times_ns[self.id] = reply.time_ns
+        self.resuming = False
+        self._network.collector.running(self.id)
+        yield from self._time_path()
+
+    def _time_path(self) -> Steps[None]:
+        while not self.remote.path_ns:
+            yield from self.remote.ask(self.remote.invite(Request.STATUS), StatusResponse)
 
     def _slow_backoff(self) -> Backoff:
         return Backoff(self._plan.cycle_ns // 4, self._plan.cycle_ns, growth=1.25)
@@ -199,6 +268,8 @@ class Station:
             lambda status: status.state == State.PRE_OPERATIONAL_2,
             "enter PRE_OPERATIONAL_2",
         )
+        yield from self._time_path()
+        self._check_order()
         if self._plan.chained:
             yield from self._join_chain()
         else:
@@ -208,6 +279,17 @@ class Station:
         pauses = self._follow_backoff()
         while not self._shows(State.PRE_OPERATIONAL_2)():
             yield from remote.pause(pauses, "send a PRes", self._shows(State.PRE_OPERATIONAL_2))
+
+    def _check_order(self) -> None:
+        """Cables that the plant overstates can hide a wrong order from the replies' time limit."""
+        stations, own_ns = list(self._network.stations.values()), self.remote.path_ns
+        place = stations.index(self)
+        for other in stations[:place]:
+            if other.stage >= Stage.IDENTIFIED and other.remote.path_ns > own_ns:
+                raise misplaced(f"it is nearer to the MN than node {other.id}")
+        for other in stations[place + 1 :]:
+            if other.stage >= Stage.IN_CYCLE and 0 < other.remote.path_ns < own_ns:
+                raise misplaced(f"it is farther from the MN than node {other.id}")
 
     def _join_chain(self) -> Steps[None]:
         chain, plan = self._network.chain, self._plan
@@ -268,8 +350,7 @@ class Station:
     def _start(self) -> Steps[None]:
         remote, dispatcher = self.remote, self._network.dispatcher
         yield from self._move(Order.ENABLE_READY_TO_OPERATE, State.READY_TO_OPERATE)
-        lag = Setback("unresponsive", "its application does not acknowledge commands")
-        dispatcher.admit(self.id, lambda: remote.interrupt(lag))
+        self._admit()
         yield from remote.wait(
             lambda: dispatcher.is_current(self.id) and self._mn.state is State.OPERATIONAL
         )
@@ -281,6 +362,12 @@ class Station:
         self._retries = self._slow_backoff()
         self._diagnostics.clear(self.id, *_PROBLEMS)
         self._diagnostics.note(f"node {self.id} is OPERATIONAL")
+        self._network.collector.running(self.id)
+
+    def _admit(self) -> None:
+        lag = Setback("unresponsive", "its application does not acknowledge commands")
+        remote = self.remote
+        self._network.dispatcher.admit(self.id, lambda: remote.interrupt(lag), remote.path_ns)
 
     def _move(self, order: Order, state: State) -> Steps[None]:
         self._allowed = (nmt.state_of(self._peer.state), state)
@@ -288,6 +375,9 @@ class Station:
         while not self._shows(state)():
             yield from self.remote.order(order)
             yield from self.remote.pause(pauses, f"enter {state.name}", self._shows(state))
+            if not self._shows(state)():
+                # A node that refuses says why.
+                yield from self.remote.ask(self.remote.invite(Request.STATUS), StatusResponse)
         self._allowed = (state,)
 
     def _follow_backoff(self) -> Backoff:
@@ -300,7 +390,28 @@ class Station:
         """Let the node send what it has queued. Only a setback ends this."""
         remote = self.remote
         while True:
-            yield from remote.wait(lambda: self._peer.request & _WAITING_MASK)
+            yield from remote.wait(lambda: self.is_due or self._peer.request & _WAITING_MASK)
+            if self.is_due:
+                self.is_due = False
+                ask = remote.ask_once(
+                    remote.invite(Request.STATUS), StatusResponse, Priority.SEARCH
+                )
+                yield from ask
+                continue
             invite = remote.invite(Request.UNSPECIFIED)
-            yield from remote.ask_once(invite, frames.Data, Priority.SEARCH)
-            yield from remote.wait(timeout_ns=2 * self._plan.cycle_ns)
+            reply = yield from remote.ask_once(invite, frames.Data, Priority.SEARCH)
+            if reply and reply.service == _entries.SERVICE:
+                yield from self._take_report(reply.data)
+            else:
+                yield from remote.wait(timeout_ns=2 * self._plan.cycle_ns)
+
+    def _take_report(self, data: bytes) -> Steps[None]:
+        network = self._network
+        if network.dispatcher.has_left(self.id):
+            # What it missed is void: a reset must not clear a latch that was set after it.
+            network.dispatcher.leave(self.id, "its application was restarted")
+            self._admit()
+            network.dispatcher.mark_started(self.id)
+        if receipt := network.collector.receive(self.id, data, self.remote.path_ns):
+            slot = network.slots.send(receipt.frame(self.id), Priority.SEARCH)
+            yield from self.remote.wait(lambda: slot.done)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from permitline._fabric.words import TX_WORDS
-
 
 class TxSpace:
     """A first-fit allocator. A retired place is reused only once the fabric has left it."""
 
-    def __init__(self, words: int = TX_WORDS) -> None:
-        self._free = [(0, words)]
+    def __init__(self, words: int, first: int = 0) -> None:
+        self.addresses = range(first, first + words)
+        self._free = [(first, words)]
         self._sizes: dict[int, int] = {}
         self._retired: list[int] = []
 
@@ -20,6 +19,17 @@ class TxSpace:
                 self._sizes[start] = words
                 return start
         return None
+
+    def claim(self, address: int, words: int) -> None:
+        """Hold a place that an earlier application gave out."""
+        end = address + words
+        pieces = [
+            piece
+            for start, size in self._free
+            for piece in ((start, min(start + size, address)), (max(start, end), start + size))
+        ]
+        self._free = [(low, high - low) for low, high in pieces if high > low]
+        self._sizes[address] = words
 
     def retire(self, address: int) -> None:
         """Nothing points at this place any more, but a frame from it may be on its way out."""

@@ -17,6 +17,7 @@ from ._mn import ManagingNode
 from ._node import Node
 from ._ticket import Ticket
 from .bus import Bus
+from .events import ActiveBypass, EventLog
 
 __all__ = ["Diagnostic", "FabricError", "NodeApplication", "State", "Ticket"]
 
@@ -32,19 +33,21 @@ class NodeApplication:
             raise InputError(f"network {network!r} has no node {node}", plant.path)
         self._bus = bus
         self._node = Node(bus, plant, network, node)
-        self._role = ManagingNode(self._node) if node == MN else ControlledNode(self._node)
+        self._events = EventLog()
+        self._role = (
+            ManagingNode(self._node, self._events) if node == MN else ControlledNode(self._node)
+        )
         self._lock = threading.Lock()
         self._stopping = False
 
     def run(self) -> None:
-        """Load the tables, boot and serve until `stop`, which leaves every output inhibiting.
+        """Start or take over the fabric, and serve until `stop`, which makes every output inhibit.
 
         Raises `FabricError` if the bus does not lead to working Permitline gateware. After any
         exception the fabric is left alone, and its watchdog ends the permits.
         """
         try:
-            self._node.start()
-            self._role.start()
+            self._node.start(self._role)
             while not self._stopping:
                 self._node.serve(self._role)
             self._node.shut_down()
@@ -91,10 +94,27 @@ class NodeApplication:
 
     @property
     def ready(self) -> bool:
-        """This node is OPERATIONAL and, on the MN, so is every CN."""
-        if isinstance(self._role, ManagingNode) and not self._role.all_started:
-            return False
-        return self.state is State.OPERATIONAL
+        """This node is OPERATIONAL and takes commands; on the MN, every CN is OPERATIONAL too."""
+        role = self._role
+        joined = role.all_started if isinstance(role, ManagingNode) else role.has_joined
+        return joined and self.state is State.OPERATIONAL
+
+    @property
+    def events(self) -> EventLog:
+        """What has happened on the whole network, and its first fault. It is empty on a CN."""
+        return self._events
+
+    @property
+    def bypasses(self) -> tuple[ActiveBypass, ...]:
+        """On the MN, the operator bypasses that the network's nodes report as in effect."""
+        return self._role.collector.bypasses if isinstance(self._role, ManagingNode) else ()
+
+    @property
+    def counters(self) -> dict[int, dict[str, int]]:
+        """This node's counters and, on the MN, each CN's error counters, by node id and name."""
+        others = self._role.collector.counters if isinstance(self._role, ManagingNode) else {}
+        everyone = {**others, self._node.id: self._node.counters}
+        return {node: dict(counters) for node, counters in everyone.items()}
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:

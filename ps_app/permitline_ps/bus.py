@@ -23,3 +23,8 @@ class Bus(Protocol):
 
     def wake(self) -> None:
         """End the current `wait`, or else the next. May be called from another thread."""
+
+
+def real_time_ns(bus: Bus) -> int:
+    """Unix time, if the bus has the optional method `real_time_ns`; else its `now_ns`."""
+    return int(getattr(bus, "real_time_ns", bus.now_ns)())

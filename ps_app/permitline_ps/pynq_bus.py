@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import hashlib
 import logging
 import os
 import threading
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from permitline._fabric import registers
@@ -17,33 +19,39 @@ from permitline.errors import InputError
 __all__ = ["PynqBus"]
 
 _POLL_S = 250e-6
+_LOADED = Path("/run/permitline.bitstream")
+"""The digest of the bitstream in the fabric. Like that, it does not outlast a reboot."""
 _log = logging.getLogger("permitline_ps")
 
 
 class PynqBus:
     """The node in the overlay `bitstream`, whose .hwh file lies beside it.
 
-    `ip` is the node's name in the block design. `download=False` leaves the fabric as it runs.
+    `ip` is the node's name in the block design. A fabric that already runs this bitstream is
+    left running, unless `download` is true; if it is false, the fabric is never programmed.
     Create the bus in the thread that will run the application: PYNQ ties an interrupt to the
     event loop of the thread that creates it. Without an interrupt, `wait` polls.
     """
 
     def __init__(
-        self, bitstream: str | os.PathLike[str], *, ip: str = "permitline_0", download: bool = True
+        self,
+        bitstream: str | os.PathLike[str],
+        *,
+        ip: str = "permitline_0",
+        download: bool | None = None,
     ) -> None:
         try:
             import pynq
         except ImportError as error:
             raise InputError(f"PYNQ is needed to reach the fabric: {error}") from error
 
-        self._epoch_ns = time.time_ns() - time.monotonic_ns()
         self._loop = asyncio.new_event_loop()
         asyncio.set_event_loop(self._loop)
         self._woken = threading.Event()
         self._alarm = asyncio.Event()
         self._line: asyncio.Task[None] | None = None
         try:
-            self._overlay = pynq.Overlay(os.fspath(bitstream), download=download)
+            self._overlay = _open_overlay(pynq, os.fspath(bitstream), download)
             self._mmio = _map_block(pynq, self._overlay, ip)
         except (OSError, RuntimeError, ValueError) as error:
             self._loop.close()
@@ -65,8 +73,11 @@ class PynqBus:
             self.write(address + 4 * index, word)
 
     def now_ns(self) -> int:
-        """Unix time, but for any steps since the bus was made. NetTime starts from it."""
-        return self._epoch_ns + time.monotonic_ns()
+        return time.monotonic_ns()
+
+    def real_time_ns(self) -> int:
+        """Unix time, from which the MN starts NetTime."""
+        return time.time_ns()
 
     def wait(self, timeout_ns: int) -> None:
         if self._interrupt is None:
@@ -109,6 +120,24 @@ class PynqBus:
         self._alarm.clear()
         if self._line.done():
             self._line.result()
+
+
+def _open_overlay(pynq: Any, bitstream: str, download: bool | None) -> Any:
+    # Making an Overlay overwrites this name, so its own `is_loaded` is always true.
+    loaded_name = pynq.PL.bitfile_name
+    overlay = pynq.Overlay(bitstream, download=False)
+    if download is False:
+        return overlay
+    digest = hashlib.sha256(Path(overlay.bitfile_name).read_bytes()).hexdigest()
+    is_loaded = loaded_name == overlay.bitfile_name and _LOADED.exists()
+    if download or not is_loaded or _LOADED.read_text() != digest:
+        _LOADED.unlink(missing_ok=True)
+        overlay.download()
+        try:
+            _LOADED.write_text(digest)
+        except OSError as error:
+            _log.warning("a restart will program the fabric again: %s", error)
+    return overlay
 
 
 def _map_block(pynq: Any, overlay: Any, ip: str) -> Any:

@@ -7,6 +7,7 @@ import pytest
 from permitline._fabric import registers
 from permitline._fabric.compiler import compiled_plan
 from permitline._powerlink import frames
+from permitline_ps.events import in_order
 from permitline_sim.twin import Twin
 from tests.support.plants import input_row, network, output_row, rule, write_plant
 
@@ -62,6 +63,30 @@ class Rig(Twin):
 
     def inhibited(self):
         return {o.name for o in self.plant.outputs if self.state(o.name) == "inhibit"}
+
+    def restart(self, node, away_ns):
+        """Kill a node's application, and start another."""
+        self[node].halt()
+        self.run(away_ns)
+        self[node].power_on()
+
+    def text(self, name, node=MN):
+        return next(p.text for p in self[node].application.diagnostics if p.name == name)
+
+    def events(self, *kinds, after=0):
+        return in_order(event for event in self.mn.events.read(after) if event.kind in kinds)
+
+    def follow_net_time(self):
+        """A function from simulated time to NetTime, by the SoCs that the MN sends from now on."""
+        heard = self.listen()
+
+        def net_time_ns(time_ns):
+            socs = [(start_ns, f) for start_ns, f in heard if isinstance(f, frames.SoC)]
+            start_ns, soc = min(socs, key=lambda each: abs(each[0] - time_ns))
+            elapsed_ns = (time_ns - start_ns) * 8 / self[MN].period_ns
+            return soc.seconds * 10**9 + soc.nanoseconds + elapsed_ns
+
+        return net_time_ns
 
     def changes_of(self, *signals):
         return [change for change in self.changes if change.signal in signals]

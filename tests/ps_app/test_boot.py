@@ -54,12 +54,14 @@ def test_an_idle_plant_leaves_the_arms_asleep(tmp_path):
             self._bus.wait(timeout_ns)
             Counting.wakes += 1
 
-    plant = line_plant(tmp_path, watchdog="2ms")
+    plant = line_plant(tmp_path, watchdog="400us")
     with Rig(plant, application=lambda bus, *rest: NodeApplication(Counting(bus, 0), *rest)) as rig:
         rig.boot()
+        rig.run(3 * MS // 2)
         Counting.wakes = 0
-        rig.run(2 * MS)
-        assert Counting.wakes == 4 * len(rig.nodes)
+        rig.run(405_000)
+        # Besides the kicks, the MN asks one CN for its status each time, which wakes both.
+        assert 4 * len(rig.nodes) <= Counting.wakes <= 5 * (len(rig.nodes) + 2)
         assert rig.inhibited() == set()
 
 
@@ -147,7 +149,7 @@ def test_the_mn_keeps_silent_while_it_hears_another(tmp_path):
 
 
 class BadBit(SlowBus):
-    address = registers.LOCAL_RULES.address
+    address = registers.SETTINGS.address + 4 * 8 * 31
 
     def write_block(self, address, words):
         self._bus.write_block(address, [words[0] ^ (address == self.address), *words[1:]])
@@ -162,9 +164,9 @@ def test_tables_that_read_back_wrong_are_never_enabled(tmp_path):
 
     with Rig(line_plant(tmp_path), application=application) as rig:
         rig.run(2 * MS)
-        assert rig.problems(2) == {("tables", 2)}
+        assert rig.problems(2) == rig.problems() == {("tables", 2)}
         assert rig.register(2, registers.ENGINE) == 0
-        assert rig.mn.node_states[2] is State.PRE_OPERATIONAL_2
+        assert rig[2].application.state is State.PRE_OPERATIONAL_2
         assert rig.mn.node_states[9] is State.OPERATIONAL
 
 

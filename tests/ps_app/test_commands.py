@@ -67,7 +67,7 @@ def test_a_burst_is_applied_once_and_in_order_despite_lost_frames(rig, monkeypat
     # Damage the frame that follows a SoA, on its way past node 7: that is the command frame.
     def damage_some(frame):
         if frame.sent and frame.message == 5 and frame.data[21] == MN and carriers() in (2, 9, 30):
-            rig.link("main", 2, 9).corrupt(2)
+            rig.link("main", 2, 9).corrupt(2, message=6, source=MN)
 
     rig[MN].tap(1, damage_some)
     for _ in range(20_000):

@@ -134,6 +134,8 @@ def test_nothing_is_permitted_before_the_first_evaluation(tmp_path):
 
     with Rig(line_plant(tmp_path, signals=SIGNALS, rules=RULES), application=application) as rig:
         rig.run(MS // 4)
+    # The self-test comes first, and no pin can permit under its tables.
+    del log[: log.index((registers.SEAL.address, rig[7].application._node.tables.seal)) - 3]
     first_look = [address for address, _ in log].index(registers.WATCH.address)
     permits = [
         (i > first_look, bool(v))

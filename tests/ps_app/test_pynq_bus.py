@@ -3,12 +3,15 @@
 import asyncio
 import sys
 import threading
+import time
 from types import SimpleNamespace
 
 import pytest
 
 from permitline._fabric import registers
 from permitline.errors import InputError
+from permitline_ps import pynq_bus
+from permitline_ps.bus import real_time_ns
 from permitline_ps.pynq_bus import PynqBus
 
 FOREVER_NS = 60 * 10**9
@@ -21,6 +24,16 @@ class Board:
         self.interrupt_pins = {"permitline_0/irq": {}} if wired else {}
         self.write = self.words.__setitem__
         self.raised = threading.Event()
+        self.bitfile_name = None
+        self.downloads = 0
+
+    def open(self, name, download):
+        assert not download
+        self.bitfile_name = name
+        return self
+
+    def download(self):
+        self.downloads += 1
 
     def read(self, offset):
         return self.words.get(offset, 0)
@@ -36,9 +49,13 @@ class Board:
 
 
 @pytest.fixture(params=["interrupt", "polled"])
-def board(request, monkeypatch):
+def board(request, monkeypatch, tmp_path):
     board = Board(wired=request.param == "interrupt")
-    calls = dict.fromkeys(("Overlay", "MMIO", "Interrupt"), lambda *_, **__: board)
+    calls = dict.fromkeys(("MMIO", "Interrupt"), lambda *_, **__: board)
+    calls.update(Overlay=board.open, PL=board)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pynq_bus, "_LOADED", tmp_path / "loaded")
+    (tmp_path / "node.bit").write_bytes(b"one")
     monkeypatch.setitem(sys.modules, "pynq", SimpleNamespace(**calls))
     board.bus = PynqBus("node.bit")
     yield board
@@ -65,6 +82,30 @@ def test_a_wait_ends_for_its_cause_whenever_that_comes(board, cause, early):
     bus.wait(FOREVER_NS)
     timer.join()
     assert bus.now_ns() < deadline_ns
+
+
+def test_the_fabric_is_programmed_only_if_it_has_another_bitstream(board, tmp_path):
+    def programs(**options):
+        before = board.downloads
+        PynqBus("node.bit", **options).close()
+        return board.downloads > before
+
+    assert board.downloads == 1
+    assert not programs()
+    assert programs(download=True)
+    (tmp_path / "node.bit").write_bytes(b"two")
+    assert not programs(download=False)
+    assert [programs(), programs()] == [True, False]
+    board.bitfile_name = "base.bit"
+    assert programs()
+    (tmp_path / "loaded").unlink()
+    assert programs()
+
+
+def test_real_time_follows_a_step_of_the_system_clock(board, monkeypatch):
+    monkeypatch.setattr(time, "time_ns", lambda: 12345)
+    assert real_time_ns(board.bus) == 12345
+    assert real_time_ns(SimpleNamespace(now_ns=lambda: 7)) == 7
 
 
 def test_a_block_that_is_not_there_is_named(board):

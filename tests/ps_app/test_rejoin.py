@@ -76,16 +76,16 @@ def test_a_halted_node_delays_no_other_and_returns_to_its_place(rig):
 def test_a_halted_node_is_named_without_any_command(rig):
     rig[7].halt()
     assert rig.run_until(lambda: rig.problems() == {("halted", 7)}, 3 * MS // 2)
+    rig.cycles(3)
     assert rig.inhibited() == {"OUT:7", "ALL"}
 
 
-@pytest.mark.parametrize("power_cycle", [True, False])
-def test_the_network_follows_a_restart_of_the_mn(rig, power_cycle):
+def test_the_network_follows_a_power_cycle_of_the_mn(rig):
     assert rig.command(SetMode("commissioning")) is None
     rig.fault("IN:2")
     rig.cycles(1)
     rig.clear("IN:2")
-    rig[MN].power_off() if power_cycle else rig[MN].halt()
+    rig[MN].power_off()
     rig.cycles(8)
     rig[MN].power_on()
     rig.rejoin()

@@ -1,0 +1,83 @@
+"""Names what sends out of turn, and places garbage on the line by the nodes' error counters."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from collections.abc import Collection, Mapping
+
+from permitline._powerlink.wire import MN
+
+from ._diagnostics import Diagnostics
+
+LEAST = 4
+"""Frames between two looks. A cut cable or a lost race leaves one or two, and is not named."""
+_DAMAGED = ("rx_fcs", "rx_runt", "rx_symbol", "rx_preamble", "rx_gap", "rx_foreign")
+_LOOKS = 3
+
+
+def garbage(counters: Mapping[str, int]) -> int:
+    """No accident makes a frame too long, so one such is enough."""
+    return sum(counters[name] for name in _DAMAGED) + LEAST * counters["rx_oversize"]
+
+
+class LineWatch:
+    """On the MN. A hub repeats garbage like any frame, so every node that it reaches counts it."""
+
+    def __init__(self, chain: tuple[int, ...], diagnostics: Diagnostics) -> None:
+        self._chain = chain
+        self._diagnostics = diagnostics
+        self._history: deque[dict[int, int]] = deque(maxlen=_LOOKS)
+        self._placed: int | None = None
+        self._jammed = False
+        self._known = {MN}
+        self._out_of_turn: Counter[int] = Counter()
+        self._babblers: set[int] = set()
+
+    def out_of_turn(self, node: int, frames: int = 1) -> None:
+        self._out_of_turn[node] += frames
+        if self._out_of_turn[node] >= LEAST and not self._diagnostics.has("duplicate", node):
+            self._babblers.add(node)
+            self._diagnostics.report("babble", node, "frames with its id come out of turn")
+
+    def look(self, counters: Mapping[int, Mapping[str, int]], running: Collection[int]) -> None:
+        """The CNs report at their own pace, so the counts of several looks are compared."""
+        for node in [node for node in self._babblers if not self._out_of_turn[node]]:
+            self._babblers.remove(node)
+            self._diagnostics.clear(node, "babble")
+        self._out_of_turn.clear()
+
+        # A node's first counts are of its whole life, so they are left time to come in.
+        now = {node: garbage(counters[node]) for node in self._chain if node in self._known}
+        self._known.update(running)
+        self._history.append(now)
+        before = {node: count for look in reversed(self._history) for node, count in look.items()}
+        noisy = [node for node in now if now[node] - before[node] >= LEAST]
+        heard = max(self._chain.index(node) for node in (MN, *running))
+        unheard = self._chain[heard + 1 :]
+        # The port that gets an endless carrier cuts it off, so it is heard once and jams for good.
+        self._jammed = bool(unheard) and (self._chain[heard] in noisy or self._jammed)
+        place: int | None = None
+        text = ""
+        if self._jammed:
+            place, text = unheard[0], "garbage came, and this is the first node that is not heard"
+        elif noisy:
+            place, text = self._place(noisy)
+        if self._placed not in (None, place):
+            self._diagnostics.clear(self._placed, "garbage")
+        self._placed = place
+        if place is not None:
+            self._diagnostics.report("garbage", place, text)
+
+    def _place(self, noisy: list[int]) -> tuple[int, str]:
+        chain = self._chain
+        if noisy[0] != MN:
+            node, before = noisy[0], chain[chain.index(noisy[0]) - 1]
+            return node, f"garbage reaches it, but not node {before}: it enters between the two"
+        quiet = [node for node in chain if node not in noisy]
+        if not quiet:
+            text = "garbage reaches every node: from an end of the line, or by a bad cable"
+            return chain[-1], text
+        node, before = quiet[0], chain[chain.index(quiet[0]) - 1]
+        if chain.index(noisy[-1]) > chain.index(node):
+            return node, "garbage reaches the nodes on both sides of it: it is the sender"
+        return node, f"garbage reaches node {before}, but not this one: it enters between the two"

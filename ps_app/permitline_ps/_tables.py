@@ -1,0 +1,43 @@
+"""Writing the engine's three tables, and reading them back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from permitline._fabric import registers as reg
+from permitline._fabric.compiler import NodeTables
+from permitline._fabric.registers import Window
+from permitline._fabric.tables import ROW_STRIDE_WORDS
+
+from .bus import Bus
+
+Contents = Mapping[Window, Mapping[int, Sequence[int]]]
+"""Sealed rows, by table and index."""
+
+
+def contents_of(tables: NodeTables) -> Contents:
+    return {
+        reg.SETTINGS: dict(enumerate(tables.settings)),
+        reg.LOCAL_RULES: dict(enumerate(tables.local)),
+        reg.NETWORK_RULES: dict(enumerate(tables.network)),
+    }
+
+
+def write(bus: Bus, contents: Contents) -> None:
+    """The fabric takes this only while its engine is disabled."""
+    for window, rows in contents.items():
+        for index, row in rows.items():
+            bus.write_block(_address(window, index), row)
+
+
+def difference(bus: Bus, contents: Contents) -> str | None:
+    """The first row that the fabric holds otherwise."""
+    for window, rows in contents.items():
+        for index, row in rows.items():
+            if bus.read_block(_address(window, index), len(row)) != list(row):
+                return f"row {index} of {window.name}"
+    return None
+
+
+def _address(window: Window, index: int) -> int:
+    return window.address + 4 * ROW_STRIDE_WORDS * index
