@@ -40,8 +40,8 @@ class _Source:
 class Collector:
     def __init__(self, node: Node, log: EventLog) -> None:
         self.counters = {each: dict.fromkeys(COUNTERS, 0) for each in node.network.chain}
-        self.inhibited_ns: int | None = None
-        """The earliest fall of an output that the MN has not yet looked into."""
+        self.fall: Event | None = None
+        """The first fall of an output that the MN has not yet looked into."""
         self._node = node
         self._log = log
         self._sources = {each: _Source() for each in node.network.chain}
@@ -92,9 +92,7 @@ class Collector:
                 source.repeats.clear()
                 source.recent.append(entry)
             events += self._events_of(node, entry)
-        falls = [event.time_ns for event in events if event.state == "inhibit"]
-        if falls and self.inhibited_ns is None:
-            self.inhibited_ns = falls[0]
+        self.fall = self.fall or next((each for each in events if each.state == "inhibit"), None)
         self._log._append(events)
 
     def _events_of(self, node: int, entry: Entry) -> Iterator[Event]:
@@ -146,9 +144,10 @@ class Collector:
         self._log._append([event])
 
     def running(self, node: int) -> None:
-        self.serve(self._gathered_ns)
         if node in self._running:
             return
+        if node in self._silent:
+            self.serve(self._gathered_ns)
         self._running.add(node)
         time_ns = self._node.clock.now_ns()
         if node == self._broken:

@@ -116,13 +116,13 @@ class ManagingNode:
             for node, loss in self._driver.read_rows(reg.LOSSES, watched).items():
                 self._stations[node].check_loss(loss)
         self._collect_own()
-        inhibited_ns, self.collector.inhibited_ns = self.collector.inhibited_ns, None
-        if inhibited_ns is not None:
+        fall, self.collector.fall = self.collector.fall, None
+        if fall:
             # No interrupt tells that a node's data is no longer valid, but a trip may be its sign.
             self._read_peers()
-        if routine or inhibited_ns is not None:
+        if routine or fall:
             for station in self._stations.values():
-                station.check_running(inhibited_ns)
+                station.check_running(fall)
         if routine:
             self._look_at_line()
 
@@ -132,7 +132,7 @@ class ManagingNode:
             if not sum(task.advance(now_ns) for task in list(self._tasks)):
                 break
         self._slots.fill()
-        if self.collector.inhibited_ns is not None:
+        if self.collector.fall:
             return now_ns
         return min(due_ns, self.collector.serve(now_ns), *(task.due_ns for task in self._tasks))
 

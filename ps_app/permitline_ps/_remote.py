@@ -65,6 +65,10 @@ class Remote:
     def forget_path(self) -> None:
         self._delays_ns.clear()
 
+    @property
+    def is_interrupted(self) -> bool:
+        return self._setback is not None
+
     def interrupt(self, setback: Setback) -> None:
         self._setback = self._setback or setback
 

@@ -20,6 +20,7 @@ from ._remote import Remote, Setback, misplaced
 from ._schedule import Chain, Schedule
 from ._slots import Priority, Slots
 from ._waiting import Backoff, Steps, Wait
+from .events import Event
 
 _PROBLEMS = (
     *("absent", "foreign", "cabling", "configuration", "unresponsive", "state"),
@@ -31,7 +32,6 @@ _PREDECESSOR_CYCLES = 8
 _FOLLOW_CYCLES = 5
 _WAITING_MASK = 0x07
 _SILENT_CYCLES = 2
-_LOSS_CYCLES = 3
 
 
 class Stage(IntEnum):
@@ -108,15 +108,18 @@ class Station:
         elif not flags.count:
             self._missed = flags.cumulative
 
-    def check_running(self, inhibited_ns: int | None = None) -> None:
-        """`inhibited_ns` is when an output fell, which the end of valid data would precede."""
+    def check_running(self, fall: Event | None) -> None:
+        """`fall` is that of an output, which may have followed from the end of valid data."""
         text = "its data is not valid: its application has stopped, or its engine has a fault"
         halted = self.stage is Stage.STARTED and not self._peer.ready
         self._diagnostics.set("halted", self.id, halted, text)
         if halted:
-            time_ns = inhibited_ns and inhibited_ns - _LOSS_CYCLES * self._plan.cycle_ns
+            time_ns = fall.time_ns if fall else None
+            if fall and fall.node != self.id:
+                # No other node acts sooner than this after a node's stop.
+                time_ns = fall.time_ns - self._plan.cycle_ns
             self._network.collector.lost(self.id, text, time_ns)
-        elif self.stage is Stage.STARTED and not self.resuming:
+        elif self.stage is Stage.STARTED and not (self.resuming or self.remote.is_interrupted):
             self._network.collector.running(self.id)
 
     def take_over(self, peer: int, loss: int, watched: bool) -> None:

@@ -120,3 +120,8 @@ class NodeApplication:
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The problems that last, oldest first. The logger `permitline_ps` gets them too."""
         return self._node.diagnostics.current
+
+    @property
+    def _is_reported(self) -> bool:
+        """The MN has all the events that this node knows of."""
+        return self._node.recorder.is_idle

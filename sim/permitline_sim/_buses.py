@@ -110,10 +110,11 @@ class ArmBus(_Client):
             self._harness.bus_wake(self._node)
 
     def now_ns(self) -> int:
-        if getcurrent() is self._program:
-            self._looks += 1
-            if self._looks > _LOOKS_AT_A_STILL_CLOCK:
-                self._sleep(_BUSY_WAIT_NS)
+        if self._program is not None and getcurrent() is not self._program:
+            return int(self._harness.node_time(self._node)) // FS_PER_NS
+        self._looks += 1
+        if self._program is not None and self._looks > _LOOKS_AT_A_STILL_CLOCK:
+            self._sleep(_BUSY_WAIT_NS)
         return self.resumed_ns
 
     def wait(self, timeout_ns: int) -> None:

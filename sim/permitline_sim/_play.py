@@ -12,9 +12,11 @@ from typing import TYPE_CHECKING, Any
 from permitline.plant import MN_NODE, Plant
 from permitline.scenario import Scenario, Step
 
+from ._measure.history import History
 from ._measure.traffic import Traffic, message_name
 from ._measure.trips import TripLog
 from ._output.console import Progress, application_log
+from ._output.events import write_events
 from ._output.pcapng import PcapngWriter
 from ._output.pins import CsvWriter, VcdWriter
 from ._startup import COMMAND_CYCLES, RELEASE_CYCLES, all_ready, boot_limit_ns, diagnostics
@@ -54,6 +56,7 @@ class Run:
     frames: dict[str, Counter[str]] = field(default_factory=dict)
     traffic: dict[str, Traffic] = field(default_factory=dict)
     trips: TripLog | None = None
+    history: History | None = None
     log: list[dict[str, Any]] = field(default_factory=list)
     diagnostics: list[str] = field(default_factory=list)
     node_clocks: int = 0
@@ -69,7 +72,7 @@ class Run:
 
 
 def file_names(plant: Plant, options: Options) -> list[str]:
-    names = ["pins.csv", *(f"{network.name}.pcapng" for network in plant.networks)]
+    names = ["pins.csv", "events.csv", *(f"{network.name}.pcapng" for network in plant.networks)]
     names += ["pins.vcd"] * options.pins_vcd
     names += ["{}-{}.vcd".format(*options.traced)] if options.traced else []
     return [*names, "summary.json", "report.html"]
@@ -90,6 +93,7 @@ def play(plant: Plant, scenario: Scenario, out: Path, options: Options) -> Run:
             )
         )
         run.log = stack.enter_context(application_log(twin))
+        history = run.history = History(twin)
         _record(twin, run, out, stack)
         try:
             twin.boot()
@@ -100,7 +104,20 @@ def play(plant: Plant, scenario: Scenario, out: Path, options: Options) -> Run:
         run.diagnostics = [line.strip() for line in diagnostics(twin)]
         # Closing the twin would end every ticket with an error of its own.
         run.refusals = [(s, why) for s, tickets in run.commands if (why := _refusal(tickets))]
+        if run.error is None:
+            _collect_rest(twin, run, history)
+        history.finish(run.start_ns or 0, run.end_ns)
+        write_events(out / "events.csv", history.entries)
     return run
+
+
+def _collect_rest(twin: Twin, run: Run, history: History) -> None:
+    """The last events are still on their way. Nothing else of this time is recorded."""
+    twin._stop_listeners()
+    try:
+        history.await_delivery()
+    except TwinError as error:
+        run.error = error
 
 
 def _states(twin: Twin) -> dict[str, str]:
@@ -112,7 +129,7 @@ def _record(twin: Twin, run: Run, out: Path, stack: ExitStack) -> None:
     twin.watch(stack.enter_context(closing(CsvWriter(out / "pins.csv", _states(twin)))))
     if run.options.pins_vcd:
         waves = stack.enter_context(closing(VcdWriter(out / "pins.vcd", _states(twin))))
-        stack.callback(lambda: waves.advance(twin.now_ns))
+        stack.callback(lambda: waves.advance(run.end_ns))
         twin.watch(waves)
     for name in twin.cycles_ns:
         run.frames[name] = Counter()
@@ -147,6 +164,8 @@ def _perform(twin: Twin, run: Run, out: Path, progress: Progress) -> None:
             run.expectations.append((step, twin.state(step.signal or "")))
             continue
         run.trips.note(step, twin.now_ns)
+        if run.history:
+            run.history.collect()
         tickets = twin.apply(step)
         if step.action in _COMMANDS:
             run.commands.append((step, tickets))

@@ -255,6 +255,11 @@ class Twin:
         self._harness.cut(*self._port(network, a, b), 0)
         self._harness.cut(*self._port(network, b, a), 0)
 
+    def _stop_listeners(self) -> None:
+        self._pin_listeners.clear()
+        for listeners in self._frame_listeners.values():
+            listeners.clear()
+
     def _port(self, network: str, sender: int, receiver: int) -> tuple[int, int]:
         source, target = self.node(network, sender)._index, self.node(network, receiver)._index
         if abs(source - target) != 1:

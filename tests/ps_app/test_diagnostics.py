@@ -60,7 +60,7 @@ def test_a_stuck_output_is_named_and_stops_its_node(level, tmp_path):
             rig.command(Reset())
             assert permits(rig, "SENSED", "OUT:1", "ALL") == []
         else:
-            assert rig.mn.events.first_fault.node == 1
+            assert rig.mn.events.first_fault.signal == "SENSED"
         rig[1].force_readback(0)
         rig.run(20_000)
         assert "SENSED" in rig.inhibited()
@@ -218,8 +218,9 @@ def test_garbage_is_placed(rig, ports, place, finding):
 
 def test_an_endless_carrier_is_cut_off_and_placed(rig):
     rig.run(300_000)
-    rig[7].inject(1, bytes(150_000))
-    rig.run(MS)
+    in_idle_time(rig, 1, lambda: rig[7].inject(1, bytes(400_000)))
+    rig.run_until(lambda: rig.problems() == {("garbage", 2), ("absent", 2), ("absent", 9)}, 2 * MS)
+    rig.run(MS // 2)
     assert rig.problems() == {("garbage", 2), ("absent", 2), ("absent", 9)}
     assert rig.mn.events.first_fault.kind == "link"
     assert "ALL" in rig.inhibited()

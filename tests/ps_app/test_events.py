@@ -110,6 +110,26 @@ def test_a_cut_off_node_delivers_when_it_returns(pair):
     assert losses[1:] == [("link", "lost"), ("node", "lost"), ("link", "ok"), ("node", "running")]
 
 
+def test_a_cut_in_any_phase_is_one_link_event_before_its_trips(tmp_path):
+    with Rig(line_plant(tmp_path, watchdog="400us")) as rig:
+        rig.boot()
+        for phase in range(4):
+            rig.cycles(10)
+            rig.run(phase * 3100)
+            cursor = len(rig.mn.events.read())
+            rig.cut("main", 7, 2)
+            rig.cycles(10)
+            story = rig.events("link", "node", "output", after=cursor)
+            assert (story[0].kind, story[0].node) == ("link", 2)
+            assert [(e.node, e.state) for e in story[1:]] in (
+                [(2, "lost"), (9, "lost"), (MN, "inhibit")],
+                [(9, "lost"), (2, "lost"), (MN, "inhibit")],
+            )
+            rig.mend("main", 7, 2)
+            rig.rejoin()
+            assert rig.command(Reset()) is None
+
+
 def test_a_restarted_cn_loses_and_doubles_nothing(pair):
     net_time_ns = pair.follow_net_time()
     for round_ns in (3000, 25_000, 45_000, 70_000):
@@ -145,7 +165,7 @@ def test_chatter_is_flagged_and_starves_nothing(pair, node):
     pair.fault(signal)
     pair.run(MS // 2)
     assert (pair.inhibited(), pair.problems(), pair.problems(1)) == (set(), set(), set())
-    assert pair.run_until(lambda: pair[node].application._node.recorder.is_idle, 20 * MS)
+    assert pair.run_until(lambda: pair[node].application._is_reported, 20 * MS)
     assert {event.node for event in pair.events("overflow")} == {node}
     states = [event.state for event in edges(pair, signal)]
     assert states == [*["fault", "ok"] * (len(states) // 2), "fault"]
@@ -163,7 +183,7 @@ def test_an_overflow_keeps_what_led_to_the_trip(pair):
     toggle(pair, "AUTO:1", 800, 40)
     pair[1].power_on()
     pair.cycles(20)
-    assert pair.run_until(lambda: pair[1].application._node.recorder.is_idle, 20 * MS)
+    assert pair.run_until(lambda: pair[1].application._is_reported, 20 * MS)
     first = pair.mn.events.first_fault
     assert (first.signal, first.exact) == ("IN:1", True)
     assert abs(first.time_ns - net_time_ns(trip_ns)) < 25

@@ -177,3 +177,30 @@ def test_results_never_overwrite_an_input(tmp_path, small, capsys):
     assert "would overwrite" in capsys.readouterr().err
     assert main([*arguments, "--out", str(tmp_path / "pins.csv")]) == 2
     assert (tmp_path / "pins.csv").read_text() == "0 end\n"
+
+
+@pytest.mark.parametrize("names", [("GUN:VAC", "DUMP:VAC"), ("DUMP:VAC", "HALL:DOOR")], ids=str)
+def test_the_first_fault_and_the_order_of_events_are_reported(tmp_path, names, capsys):
+    out = tmp_path / "out"
+    assert sim("bench", out, "0 fault {}\n100ns fault {}\n40us end".format(*names)) == 0
+    result = summary(out)
+    assert [each["signal"] for each in result["first_faults"]] == [names[0]]
+    assert abs(result["first_fault"]["time_ns"] - result["scenario_start_ns"]) < 25
+    assert f"First fault: {names[0]} on main/" in capsys.readouterr().out
+    assert f"{names[0]} latched" in (out / "report.html").read_text()
+
+    with (out / "events.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [int(row["time_ns"]) for row in rows] == [each["time_ns"] for each in result["events"]]
+    assert tuple(row["signal"] for row in rows if row["kind"] == "input") == names
+    stamped = {(r["signal"], r["state"]): int(r["time_ns"]) for r in rows if r["kind"] != "latch"}
+    true = {(s, state): t for t, s, state in pins(out) if t >= result["scenario_start_ns"]}
+    assert stamped == pytest.approx(true, abs=25)
+    assert max(true.values()) <= result["end_ns"] == result["scenario_start_ns"] + 40_000
+
+
+def test_a_lost_link_is_a_first_fault_and_its_nodes_events_are_missing(tmp_path, small, capsys):
+    assert sim(small, tmp_path / "out", "0 cut main 240 1\n100us fault A<b>") == 0
+    result = summary(tmp_path / "out")
+    assert (result["first_fault"]["kind"], result["events_missing_from"]) == ("link", ["main/1"])
+    assert "The last events of main/1 are missing" in capsys.readouterr().out

@@ -1,7 +1,7 @@
 """Run a scenario on the twin: simulated RTL, with the real application on every node.
 
-Writes pins.csv, a pcapng file for each network, summary.json and report.html. Exits 1 if an
-expectation is untrue or the plant does not boot.
+Writes pins.csv, events.csv, a pcapng file for each network, summary.json and report.html. Exits 1
+if an expectation is untrue or the plant does not boot.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from permitline._text import counted, located, printable, quote
+from permitline._text import counted, located, printable, quote, shorten
 from permitline._units import format_duration, parse_duration_ns
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Plant
@@ -31,6 +31,8 @@ from ._options import KIND, add_common_arguments, checked_plant, prepare_folder,
 _MAX_SCENARIO_NS = MAX_TIME_NS // 2
 _TRACE_WINDOW = ("0", "100us")
 _LINES_SHOWN = 20
+_EVENTS_SHOWN = 10
+_EVENTS_LISTED = 10_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -104,6 +106,9 @@ def _trace(
 
 def _summary(result: Run, out: Path) -> dict[str, Any]:
     start_ns, scenario = result.start_ns or 0, result.scenario
+    history = result.history
+    entries = history.entries if history else []
+    first_faults = [entry.as_json() for entry in history.first_faults] if history else []
     return {
         **provenance(result.plant, result.options.seed),
         "passed": result.passed,
@@ -137,6 +142,12 @@ def _summary(result: Run, out: Path) -> dict[str, Any]:
             }
             for trip in (result.trips.trips if result.trips else ())
         ],
+        "first_fault": first_faults[0] if first_faults else None,
+        "first_faults": first_faults[:_EVENTS_LISTED],
+        "event_count": len(entries),
+        "events_missing_from": history.unheard if history else [],
+        "events_dropped": history.dropped if history else 0,
+        "events": [entry.as_json() for entry in entries[:_EVENTS_LISTED]],
         "networks": {
             network.name: {
                 "schedule": network.schedule,
@@ -153,6 +164,25 @@ def _summary(result: Run, out: Path) -> dict[str, Any]:
         "files": file_names(result.plant, result.options),
         "report": str(out / "report.html"),
     }
+
+
+def _event_lines(result: Run) -> list[str]:
+    history = result.history
+    if not history or not history.first_faults:
+        return []
+    first = history.first_faults[0]
+    time = "at" if first.event.exact else "at about"
+    time += f" {format_time(first.time_ns - (result.start_ns or 0))}"
+    lines = [f"First fault: {first.subject} on {first.network}/{first.event.node}, {time}"]
+    after = [each for each in history.entries if each.event.time_ns >= first.event.time_ns]
+    for entry in after[:_EVENTS_SHOWN]:
+        delay = "+~"[not entry.event.exact] + format_time(entry.event.time_ns - first.event.time_ns)
+        lines.append(f"  {delay:>13}  {entry.summary}")
+    if len(history.entries) > len(lines) - 1:
+        lines.append(f"  ... events.csv lists all {len(history.entries)}")
+    if history.unheard:
+        lines.append(f"  The last events of {shorten(', '.join(history.unheard), 200)} are missing")
+    return [printable(line) for line in lines]
 
 
 def _lines(result: Run, out: Path) -> list[str]:
@@ -175,6 +205,7 @@ def _lines(result: Run, out: Path) -> list[str]:
         held = len(result.expectations) - len(result.failures)
         expectations = counted(len(result.expectations), "expectation")
         lines.append(f"{counted(result.trips.count, 'trip')}; {held} of {expectations} held")
+    lines += _event_lines(result)
     warnings = [
         "warning: " + at(step, f"'{step.action}' was not completed: {why}")
         for step, why in result.refusals

@@ -1,0 +1,153 @@
+"""The events that the MNs' applications collect in a run, with the twin's time beside theirs."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+from permitline._fabric.tables import CLOCK_NS
+from permitline._powerlink import wire
+from permitline.plant import MN_NODE
+from permitline_ps.events import Event, EventLog, first_faults, in_order
+
+from ..twin import Frame, Node, Twin
+
+MAX_EVENTS = 1_000_000
+_SECOND_NS = 1_000_000_000
+_TOLERANCE_NS = 50
+_RESTART_NS = 4
+"""NetTime that is further from the MN's last line has been started anew."""
+_NOTICE_CYCLES = 5
+"""A loss at the very end of the run becomes an event this much later."""
+_COLLECTION_CYCLES = 1000
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`time_ns` is since power-on, so it lacks the drift of the MN's clock that `event`'s has."""
+
+    time_ns: int
+    network: str
+    event: Event
+
+    @property
+    def subject(self) -> str:
+        node = self.event.node
+        return self.event.signal or (
+            f"cable to {node}" if self.event.kind == "link" else f"node {node}"
+        )
+
+    @property
+    def summary(self) -> str:
+        event = self.event
+        if event.kind == "command":
+            return " ".join(filter(None, (event.state, event.signal, event.text)))
+        state = {("latch", "fault"): "latched", ("latch", "ok"): "unlatched"}.get(
+            (event.kind, event.state), event.state
+        )
+        kind = event.kind if event.kind in ("bypass", "readback") else ""
+        return " ".join(filter(None, (self.subject, kind, state)))
+
+    def as_json(self) -> dict[str, Any]:
+        event = self.event
+        return {
+            "time_ns": self.time_ns,
+            "net_time_ns": event.time_ns,
+            "network": self.network,
+            "node": event.node,
+            "kind": event.kind,
+            "signal": event.signal,
+            "state": event.state,
+            "exact": event.exact,
+            "text": event.text,
+        }
+
+
+class History:
+    """Make it before the boot, `collect` before anything that ends an MN, and `finish` at last."""
+
+    def __init__(self, twin: Twin) -> None:
+        self.entries: list[Entry] = []
+        """In the order of their network time."""
+        self.first_faults: list[Entry] = []
+        """The first of the run, and the first after each general reset."""
+        self.unheard: list[str] = []
+        """The nodes whose last events could not be collected."""
+        self.dropped = 0
+        self._twin = twin
+        self._managers = {name: twin.node(name, MN_NODE) for name in twin.cycles_ns}
+        self._cursors: dict[str, tuple[EventLog, int]] = {}
+        self._events: list[tuple[str, Event]] = []
+        self._origins: dict[str, list[tuple[int, float]]] = {name: [] for name in self._managers}
+        """NetTime and simulated time of each first SoC."""
+        for name, manager in self._managers.items():
+            manager.tap(1, partial(self._note_soc, name))
+
+    def collect(self) -> None:
+        for name, manager in self._managers.items():
+            if manager.application is None:
+                continue
+            log = manager.application.events
+            known, cursor = self._cursors.get(name, (log, 0))
+            cursor *= known is log
+            if events := log.read(cursor):
+                kept = events[: max(0, MAX_EVENTS - len(self._events))]
+                self.dropped += events[-1].number - cursor - len(kept)
+                self._events += [(name, event) for event in kept]
+                self._cursors[name] = (log, events[-1].number)
+
+    def await_delivery(self) -> None:
+        """Run on until the nodes that can reach their MN have nothing more to tell it."""
+        twin, cycle_ns = self._twin, max(self._twin.cycles_ns.values())
+        twin.run(_NOTICE_CYCLES * cycle_ns)
+        twin.run_until(self._is_delivered, _COLLECTION_CYCLES * cycle_ns)
+
+    def finish(self, start_ns: int, end_ns: int) -> None:
+        """Keep what happened between these times."""
+        self.collect()
+        self.unheard = [
+            f"{node.network}/{node.id}"
+            for node in self._twin.nodes
+            if not (self._is_heard(node) and node.application._is_reported)
+        ]
+        start_ns, end_ns = start_ns - _TOLERANCE_NS, end_ns + _TOLERANCE_NS
+        entries = {
+            id(event): Entry(time_ns, name, event)
+            for name, event in self._events
+            if start_ns <= (time_ns := self._since_power_on(name, event)) <= end_ns
+        }
+        events = in_order(entry.event for entry in entries.values())
+        self.entries = [entries[id(event)] for event in events]
+        self.first_faults = [entries[id(event)] for event in first_faults(events)]
+
+    def _is_delivered(self) -> bool:
+        heard = filter(self._is_heard, self._twin.nodes)
+        return all(node.application._is_reported for node in heard)
+
+    def _is_heard(self, node: Node) -> bool:
+        manager = self._managers[node.network]
+        if not (node.running and manager.running):
+            return False
+        return manager.application.node_states[node.id] is wire.State.OPERATIONAL
+
+    def _note_soc(self, network: str, frame: Frame) -> None:
+        if frame.sent and frame.message == wire.Message.SOC and frame.good:
+            net_time_ns = wire.SOC_SECONDS.get(frame.data) * _SECOND_NS
+            net_time_ns += wire.SOC_NANOSECONDS.get(frame.data)
+            if abs(self._simulated_ns(network, net_time_ns) - frame.start_ns) > _RESTART_NS:
+                self._origins[network].append((net_time_ns, frame.start_ns))
+
+    def _simulated_ns(self, network: str, net_time_ns: int) -> float:
+        origins = self._origins[network]
+        if not origins:
+            return net_time_ns
+        origin_ns, start_ns = origins[
+            max(0, bisect_right(origins, net_time_ns, key=itemgetter(0)) - 1)
+        ]
+        return start_ns + (net_time_ns - origin_ns) * self._managers[network].period_ns / CLOCK_NS
+
+    def _since_power_on(self, network: str, event: Event) -> int:
+        return round(self._simulated_ns(network, event.time_ns))
