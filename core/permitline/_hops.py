@@ -44,6 +44,10 @@ class Hops:
         self._travel_ns: dict[tuple[int, int], float] = {}
         self._readers: dict[str, dict[int, list[_Reader]]] = {}
 
+    def pairs(self) -> list[tuple[int, int]]:
+        """Each node whose inputs another's rules name, with that other."""
+        return [(source, sink) for sink, lanes in self._lanes.items() for source in lanes.sources]
+
     def to_image_ns(self, source: int, sink: int, *, faulting: bool, filter_ns: int = 0) -> float:
         """From a change at an input pin of `source` until the rules of `sink` can see it."""
         clocks = latency.INPUT

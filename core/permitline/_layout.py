@@ -106,6 +106,8 @@ class Layout:
 
     def fork(self, a: int, b: int) -> int:
         """The last hub that the ways from the MN to the two nodes share."""
+        if self._is_line:
+            return min(a, b, key=self.depth)
         while a != b:
             if self.depth(a) < self.depth(b):
                 a, b = b, a
@@ -117,6 +119,10 @@ class Layout:
         for far, (near, delay_ns) in self.links.items():
             yield near, far, delay_ns
             yield far, near, delay_ns
+
+    @cached_property
+    def _is_line(self) -> bool:
+        return len({near for near, _ in self.links.values()}) == len(self.links)
 
     @cached_property
     def _places(self) -> dict[int, tuple[int, float]]:

@@ -61,7 +61,8 @@ def judge(response: RuleResponse) -> Verdict | None:
     required_ns, path = response.rule.required_response_ns, response.worst
     if required_ns is None:
         return None
-    return Verdict(response, required_ns, path and path.bound.ns(), path and path.bound.ns(1))
+    bounds_ns = (path.bound.ns(), path.bound.ns(1)) if path else (None, None)
+    return Verdict(response, required_ns, *bounds_ns)
 
 
 def verdicts(plant: Plant) -> list[Verdict]:

@@ -23,6 +23,7 @@ MAX_NETWORKS = 64
 MAX_RULES = 10_000
 MAX_WIRES = 10_000
 MAX_CABLE_M = 1000
+PHY_RANGE_NS = (100, 2 * US)
 # Inputs and outputs named by all rules together, once globs are expanded.
 MAX_REFERENCES = 2_000_000
 
@@ -140,7 +141,7 @@ def _networks(top: Table) -> tuple[Network, ...]:
                 cables_m=_cables(table, len(nodes)),
                 schedule=table.choice("schedule", ("chained", "polled"), "chained"),
                 cycle_ns=cycle_ns,
-                phy_ns=table.duration("phy", 100, 2 * US, "400ns"),
+                phy_ns=table.duration("phy", *PHY_RANGE_NS, "400ns"),
                 line=table.line(),
             )
         )

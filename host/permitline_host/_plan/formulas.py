@@ -1,0 +1,154 @@
+"""A Permitline network's figures, from the timing plan and the bounds that the nodes rely on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from permitline._fabric.compiler import longest_table
+from permitline._hops import Hops
+from permitline._powerlink import wire
+from permitline._response import Path
+from permitline._timing import NetworkPlan
+from permitline.plant import MN_NODE, Plant
+
+from .model import Setup
+
+
+def path_figures(path: Path | None) -> dict[str, Any]:
+    return {
+        "worst_response_ns": path and path.bound.ns(),
+        "one_lost_frame_ns": path and path.bound.ns(1),
+        "input": path and path.input,
+        "output": path and path.output,
+    }
+
+
+def network_figures(
+    plant: Plant, name: str, hops: Hops, paths: dict[tuple[int, int], Path]
+) -> dict[str, Any]:
+    plan, pairs = hops.plan, hops.pairs()
+    local = _slowest(path for (source, sink), path in paths.items() if source == sink)
+    resets_ns = [hops.to_image_ns(*p, faulting=False) + hops.release_ns(p[1]) for p in paths]
+    return {
+        "cycle_ns": plan.cycle_ns,
+        "shortest_cycle_ns": plan.shortest_cycle_ns,
+        **path_figures(_slowest(paths.values())),
+        "local_response_ns": local and local.bound.ns(),
+        "end_to_end_ns": end_to_end_ns(plan, longest_table(plant, name)),
+        "lost_node_ns": _longest(hops.loss_ns(*pair) for pair in pairs),
+        "cut_off_ns": _longest(map(hops.cut_off_ns, plan.layout.nodes)),
+        "auto_reset_ns": _longest(resets_ns),
+        "phases": _phases(plan),
+        "slots": _slots(plan),
+        "timeouts_ns": {
+            "chain": plan.chain_timeout_ns or None,
+            "asynchronous": plan.async_timeout_ns,
+            "soc_tolerance": plan.soc_tolerance_ns,
+        },
+        "bandwidth": _bandwidth(plan),
+    }
+
+
+def end_to_end_ns(plan: NetworkPlan, rows: int) -> int:
+    """The bound for any unfiltered input to any output, whatever the rules, in tables of `rows`."""
+    layout, nodes = plan.layout, (MN_NODE, *plan.layout.nodes)
+
+    def farthest(start: int) -> int:
+        return max(nodes, key=lambda node: layout.travel_ns(start, node, plan.medium.hub_ns))
+
+    # In a tree, the farthest node from any is an end of the longest way through it.
+    ends = farthest(MN_NODE), farthest(farthest(MN_NODE))
+    hops = Hops(plan, {})
+    return math.ceil(max(hops.any_rule_ns(a, b, rows) for a in nodes for b in ends if a != b))
+
+
+def setup(hops: Hops, jitter_ns: float) -> Setup:
+    plan, medium = hops.plan, hops.plan.medium
+    last = plan.layout.nodes[-1]
+    return Setup(
+        layout=plan.layout,
+        cycle_ns=plan.cycle_ns,
+        hub_ns=medium.hub_ns - medium.clock_ns,
+        cn_turnaround_ns=medium.cn_turnaround_ns - medium.clock_ns,
+        mn_turnaround_ns=medium.mn_turnaround_ns - medium.clock_ns,
+        mn_gap_ns=medium.mn_gap_ns,
+        jitter_ns=jitter_ns,
+        gap_ns=medium.gap_ns,
+        short_frame_ns=medium.short_frame_ns,
+        poll_frame_ns=medium.short_frame_ns,
+        timeouts_ns={last: plan.chain_timeout_ns} if plan.chained else {**plan.timeout_ns},
+        chain_ns={**plan.chain_ns},
+        async_frame_ns=medium.async_frame_ns,
+        async_timeout_ns=plan.async_timeout_ns,
+        listeners=frozenset(hops.pairs()),
+    )
+
+
+def bandwidth(
+    cycle_ns: int, byte_ns: float, cyclic_bytes: int, async_bytes: int, data_bytes: int
+) -> dict[str, float]:
+    """Every frame crosses every link, so these hold for each of them."""
+
+    def mbit_per_s(size: float) -> float:
+        return round(size * 8e3 / cycle_ns, 2)
+
+    return {
+        "bytes_per_cycle": cyclic_bytes + async_bytes,
+        "wire_mbit_per_s": mbit_per_s(cyclic_bytes + async_bytes),
+        "load": round((cyclic_bytes + async_bytes) * byte_ns / cycle_ns, 4),
+        "process_data_mbit_per_s": mbit_per_s(data_bytes),
+        "asynchronous_mbit_per_s": mbit_per_s(wire.ASYNC_MTU if async_bytes else 0),
+    }
+
+
+def _bandwidth(plan: NetworkPlan) -> dict[str, float]:
+    medium, nodes = plan.medium, len(plan.layout.nodes)
+    frames = 3 + nodes * (1 if plan.chained else 2)
+    short, long = (
+        round(t / medium.byte_ns) for t in (medium.short_frame_ns, medium.async_frame_ns)
+    )
+    data_bytes = (nodes + 1) * wire.RECORD_BYTES
+    return bandwidth(plan.cycle_ns, medium.byte_ns, frames * short, long, data_bytes)
+
+
+def _phases(plan: NetworkPlan) -> dict[str, float]:
+    medium = plan.medium
+    soc_ns = medium.short_frame_ns + medium.mn_gap_ns
+    async_ns = plan.async_timeout_ns + medium.async_frame_ns + medium.gap_ns
+    times_ns = {
+        "soc_ns": soc_ns,
+        "isochronous_ns": plan.frames_ns - soc_ns - async_ns,
+        "asynchronous_ns": async_ns,
+        "spare_ns": plan.cycle_ns - plan.frames_ns,
+    }
+    return {name: round(time_ns, 1) for name, time_ns in times_ns.items()}
+
+
+def _slots(plan: NetworkPlan) -> list[dict[str, Any]]:
+    """A slot runs from the end of the PRes before, or from the PReq, at the MN and at the worst."""
+    medium, slots, end_ns = plan.medium, [], 0.0
+    for node in plan.layout.nodes:
+        slot_ns = 2 * medium.short_frame_ns + plan.reply_ns[node] + medium.mn_turnaround_ns
+        if plan.chained:
+            before_ns, end_ns = end_ns, slot_ns + plan.chain_ns[node]
+            slot_ns = end_ns - before_ns
+        slots.append(
+            {
+                "node": node,
+                "path_ns": plan.path_ns[node],
+                "slot_ns": round(slot_ns, 1),
+                "chain_ns": plan.chain_ns.get(node),
+                "timeout_ns": plan.timeout_ns.get(node),
+            }
+        )
+    return slots
+
+
+def _slowest(paths: Iterable[Path]) -> Path | None:
+    return max(paths, key=lambda path: path.bound.no_loss_ns, default=None)
+
+
+def _longest(times_ns: Iterable[float]) -> int | None:
+    return max(map(math.ceil, times_ns), default=None)

@@ -1,0 +1,209 @@
+"""The prediction as tables of words, for the terminal and the page alike."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+from permitline._text import counted, printable, shorten
+
+from .._report.words import format_time
+
+_RULES_SHOWN = 20
+_NO_BOUND = {"ps": "none: the ARM", "modes": "none: no input"}
+_SPEEDS = {"100M": "100 Mbit/s", "1G": "1 Gbit/s", "10G": "10 Gbit/s"}
+_FIGURES = (
+    ("one_lost_frame_ns", "  with one lost frame"),
+    ("local_response_ns", "Input to output on one node"),
+    ("end_to_end_ns", "Any input to any output, for any rule"),
+    ("auto_reset_ns", "Automatic reset"),
+    ("lost_node_ns", "Acting on a lost node"),
+    ("cut_off_ns", "Stopping a node that is cut off"),
+)
+_PHASES = {
+    "soc_ns": "SoC",
+    "isochronous_ns": "isochronous phase",
+    "asynchronous_ns": "asynchronous slot",
+    "spare_ns": "spare",
+}
+_TIMEOUTS = {
+    "chain": "Timeout of the chain",
+    "asynchronous": "Timeout of the asynchronous slot",
+    "soc_tolerance": "A SoC is overdue after",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """`numbers` are the columns that are set to the right."""
+
+    head: list[str]
+    rows: list[list[str]]
+    numbers: range
+    notes: tuple[str, ...] = ()
+
+
+def _time(time_ns: float | None) -> str:
+    return "" if time_ns is None else format_time(time_ns)
+
+
+def basis(summary: dict[str, Any]) -> str:
+    if summary["profile"] == "thesis":
+        return "Predicted for the hardware of X. Sun's thesis (USTC, 2020), by its own formulas."
+    if not summary["buildable"]:
+        return "Predicted for nodes that do not exist: the gateware runs a line at 1 Gbit/s."
+    if not summary["as_stated"]:
+        return "Predicted for Permitline's nodes, under other conditions than the plant states."
+    return "Predicted for Permitline's nodes, from the latencies of the RTL."
+
+
+def conditions(summary: dict[str, Any], network: dict[str, Any]) -> str:
+    least, most = min(network["cables_m"]), max(network["cables_m"])
+    hops = f"{least:g} m" if least == most else f"{least:g} to {most:g} m"
+    phys = f", PHYs of {network['phy_ns']} ns a link" if network["phy_ns"] else ""
+    size = f"{counted(len(network['nodes']), 'CN')} {hops} apart in a {summary['layout']}"
+    return f"{size}, {network['schedule']}, {_SPEEDS[summary['speed']]}{phys}"
+
+
+def figures(network: dict[str, Any]) -> Table:
+    model, load = network["model"], network["bandwidth"]
+    phases, busy = network["phases"], model["busy_ns"]
+    rows = [["Cycle", _time(network["shortest_cycle_ns"]), _time(model["cycle_ns"])]]
+    if network["shortest_cycle_ns"] != network["cycle_ns"]:
+        rows[0][0] = "Shortest safe cycle"
+        rows.append(["Cycle, as stated", _time(network["cycle_ns"]), ""])
+    rows += [[f"  {label}", _time(phases[key]), ""] for key, label in _PHASES.items()]
+    rows.append(
+        ["  in use, at most", _time(network["cycle_ns"] - phases["spare_ns"]), _time(busy["max"])]
+    )
+    worst = _time(network["worst_response_ns"]) or "no such rule"
+    rows.append(["Worst response, no filter", worst, _time(model["worst_response_ns"])])
+    rows += [[label, _time(network[key]), ""] for key, label in _FIGURES if network.get(key)]
+    rows += [[_TIMEOUTS[key], _time(t), ""] for key, t in network["timeouts_ns"].items() if t]
+    notes = []
+    if network.get("input"):
+        notes.append(f"The worst response is from {network['input']} to {network['output']}.")
+    notes.append(
+        f"Bandwidth: {load['bytes_per_cycle']} bytes a cycle, {load['wire_mbit_per_s']:g} Mbit/s,"
+        f" {load['load']:.1%} of each link; process data {load['process_data_mbit_per_s']:g}"
+        f" Mbit/s, asynchronous data up to {load['asynchronous_mbit_per_s']:g} Mbit/s."
+    )
+    events = [
+        counted(model[key], noun)
+        for key, noun in (
+            ("damaged", "damaged frame"),
+            ("collisions", "collision"),
+            ("timeouts", "timeout"),
+            ("overruns", "overrun"),
+            ("lost_nodes", "lost node"),
+        )
+    ]
+    notes.append(
+        f"Model: {counted(model['cycles'], 'cycle')}, jitter up to {model['jitter_ns']:g} ns a"
+        f" node, loss {model['loss']:g} a link; {', '.join(events)}."
+    )
+    return Table(["", "Formulas", "Model"], rows, range(1, 3), tuple(notes))
+
+
+def slots(network: dict[str, Any]) -> Table:
+    chained, modelled = network["schedule"] == "chained", network["model"]["slots_ns"]
+    rows = [
+        [f"CN {slot['node']}", _time(slot["path_ns"]), _time(slot["slot_ns"])]
+        + (
+            [_time(slot["chain_ns"])]
+            if chained
+            else [_time(slot["timeout_ns"]), _time(modelled[str(slot["node"])]["mean"])]
+        )
+        for slot in network["slots"]
+    ]
+    head = ["", "From the MN", "Slot", *(["Chain time"] if chained else ["Timeout", "Model, mean"])]
+    return Table(head, rows, range(1, len(head)))
+
+
+def rules(summary: dict[str, Any], limit: int | None = None) -> Table:
+    """Those that miss their requirement first, then those without a bound, then the slowest."""
+
+    def urgency(rule: dict[str, Any]) -> tuple[bool, bool, int]:
+        return (
+            rule["met"] is not False,
+            rule["unbounded"] != "ps",
+            -(rule["worst_response_ns"] or 0),
+        )
+
+    ordered = sorted(summary["rules"], key=urgency)
+    rows = [
+        [
+            printable(rule["name"]),
+            _time(rule["direct_ns"]),
+            _NO_BOUND.get(rule["unbounded"]) or _time(rule["worst_response_ns"]),
+            _time(rule["one_lost_frame_ns"]),
+            _time(rule["required_ns"]),
+            {True: "met", False: "MISSED", None: ""}[rule["met"]],
+            f"{rule['input']} to {rule['output']}" if rule["input"] else "",
+        ]
+        for rule in ordered[:limit]
+    ]
+    notes = []
+    if len(rows) < len(ordered):
+        notes.append(f"... and {len(ordered) - len(rows)} more, which --all lists.")
+    if any(rule["unbounded"] == "ps" for rule in ordered):
+        notes.append(
+            'The ARM keeps no deadline, so a rule with engine = "ps" has no bound. If its'
+            " application stops altogether, the watchdog inhibits the node's outputs."
+        )
+    head = ["Rule", "Own outputs", "Across wires", "One lost frame", "Required", "", "Slowest way"]
+    return Table(head, rows, range(1, 5), tuple(notes))
+
+
+def published(thesis: dict[str, Any]) -> Table:
+    def row(
+        label: str, computed_ns: int, given_ns: int, slipped_ns: int | None = None
+    ) -> list[str]:
+        off = f"{computed_ns / given_ns - 1:+.1%}"
+        return [label, f"{computed_ns / 1e3:.3f} us", _micro(slipped_ns), _micro(given_ns), off]
+
+    rows = [
+        row(f"Bench, slot {slot['node']} (measured)", slot["formula_ns"], slot["measured_ns"])
+        for slot in thesis["bench_slots"]
+    ]
+    notes = []
+    for name in ("injector", "ring"):
+        each, title = thesis[name], name.capitalize()
+        cycles = (each[key] for key in ("cycle_ns", "printed_cycle_ns", "cycle_with_slip_ns"))
+        keys = ("worst_response_ns", "printed_response_ns", "response_with_slip_ns")
+        rows += [row(f"{title}, cycle", *cycles), row(f"{title}, response", *map(each.get, keys))]
+        notes.append(f"{title}: {each['slip']}")
+    head = ["The thesis's own systems", "Formulas", "With its slip", "Published", "Difference"]
+    return Table(head, rows, range(1, 5), tuple(notes))
+
+
+def _micro(time_ns: int | None) -> str:
+    return "" if time_ns is None else f"{time_ns / 1e3:.3f} us"
+
+
+def as_text(summary: dict[str, Any], *, everything: bool) -> str:
+    lines = [f"Plant {printable(summary['plant'])}. {basis(summary)}"]
+    for name, network in summary["networks"].items():
+        lines += ["", f"Network {name}: {conditions(summary, network)}"]
+        lines += _lines(figures(network)) + _lines(slots(network))
+    if summary["rules"]:
+        lines += ["", "Guaranteed worst responses, input pin to output pin, filters included"]
+        lines += _lines(rules(summary, None if everything else _RULES_SHOWN))
+    if summary["thesis"]:
+        lines += _lines(published(summary["thesis"]))
+    return "\n".join(lines)
+
+
+def _lines(table: Table) -> list[str]:
+    rows = [[shorten(row[0], 44), *row[1:]] for row in (table.head, *table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(
+            cell.rjust(width) if index in table.numbers else cell.ljust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    ]
+    lines += [line for note in table.notes for line in textwrap.wrap(note, 98)]
+    return ["", *(f"  {line}".rstrip() for line in lines)]
