@@ -38,9 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--phases",
         type=whole(3, 1000),
-        default=16,
         metavar="N",
-        help="faults spread over the cycle, before the worst is refined to a clock (default: 16)",
+        help="faults spread over the cycle, besides those at its worst moment"
+        " (default: 16, or 3 for a large plant)",
     )
     add_common_arguments(parser)
 
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
         prepare_folder(args.out, ["summary.json", "report.html", *captures], plant)
     options = {key: getattr(args, key) for key in ("phases", "out", "seed", "threads")}
     try:
-        results = [measure(plant, schedule, **options) for schedule in schedules]
+        results = [measure(plant, s, first=s == schedules[0], **options) for s in schedules]
     except TwinError as error:
         print_failure(error)
         return 1
@@ -105,6 +105,11 @@ def _lines(plant: Plant, table: list[Figure], summary: dict[str, Any]) -> list[s
                 target = "" if figure.target_ns is None else _round(figure.target_ns)
                 rows[-1] += [figure.published or "", target, _VERDICTS[figure.met]]
         lines += ["", f"Network {network.name}: {conditions(network)}", "", *_columns(rows)]
+        for schedule, run in summary["schedules"].items():
+            predicted = run["networks"][network.name]["predicted"]
+            lines.append(f"Predicted, {schedule}: cycle {format_time(predicted['cycle_ns'])}")
+            if predicted["worst_response_ns"]:
+                lines[-1] += f", response at most {format_time(predicted['worst_response_ns'])}"
     speed = summary["node_clocks_per_core_second"] / 1e6
     lines += ["", f"Twin speed on this computer: {speed:.2f} million node-clocks a second a core"]
     if references:

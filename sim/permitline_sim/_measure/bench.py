@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from permitline._fabric.compiler import compiled_plan
+from permitline._response import responses
 from permitline.commands import SetMode
 from permitline.plant import MN_NODE, Plant
 
@@ -17,12 +18,15 @@ from .._output.pcapng import PcapngWriter
 from .._startup import carry_out, reset_until_steady
 from ..twin import Twin, TwinError
 from .paths import LOCAL, liveliest_mode, worst_paths
-from .response import Shot, Sweep, sweep
+from .response import Effort, Shot, Sweep, sweep
 from .traffic import Latencies, Traffic
 
 SCHEDULES = ("chained", "polled")
 
 _LEAST_CYCLES = 20
+_LARGE_NODE_NS = 1_000_000
+"""Nodes times cycle, from which on one fault takes the twin seconds."""
+_LARGE_EFFORT = Effort(phases=3, repeats=2, local_shots=4)
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,9 @@ class NetworkResult:
     traffic: Traffic
     latencies: Latencies
     sweeps: tuple[Sweep, ...]
+    planned_cycle_ns: int
+    bound_ns: int | None
+    """What the timing plan guarantees for a response within the network."""
 
     def worst(self, *, local: bool) -> Shot | None:
         shots = [s.worst for s in self.sweeps if (s.path.direction == LOCAL) == local]
@@ -41,6 +48,7 @@ class NetworkResult:
             "cycle_ns": self.traffic.at_mn.periods.as_json(),
             "cycle_at_far_end_ns": self.traffic.at_far_end.periods.as_json(),
             "worst_response_ns": remote and round(remote.response_ns, 1),
+            "predicted": {"cycle_ns": self.planned_cycle_ns, "worst_response_ns": self.bound_ns},
             "local_response_ns": local and round(local.response_ns, 1),
             "hub_ns": self.latencies.hub.as_json(),
             "cn_turnaround_ns": self.latencies.cn_turnaround.as_json(),
@@ -86,8 +94,16 @@ def with_schedule(plant: Plant, schedule: str) -> Plant:
 
 
 def measure(
-    plant: Plant, schedule: str, *, phases: int, out: Path | None, seed: int, threads: int | None
+    plant: Plant,
+    schedule: str,
+    *,
+    phases: int | None = None,
+    out: Path | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    first: bool = True,
 ) -> ScheduleResult:
+    """A local trip needs no frame, so a large plant has it swept only in the `first` run."""
     plant = with_schedule(plant, schedule)
     mode = liveliest_mode(plant)
     with ExitStack() as stack:
@@ -107,6 +123,9 @@ def measure(
         def announce(label: str, shot: int) -> None:
             progress.stage(f"{schedule}, {label}, fault {shot}")
 
+        large = len(twin.nodes) * max(twin.cycles_ns.values()) >= _LARGE_NODE_NS
+        effort = _LARGE_EFFORT if large else Effort()
+        effort = replace(effort, phases=phases or effort.phases)
         listeners = [(Traffic(twin, n), Latencies(twin, n)) for n in plant.networks]
         end_ns = twin.now_ns + _LEAST_CYCLES * max(twin.cycles_ns.values())
         results = {}
@@ -115,9 +134,13 @@ def measure(
             if not traffic.at_mn.periods:
                 raise TwinError(f"the MN of network {network.name!r} sends no cycle")
             sweeps = tuple(
-                sweep(twin, traffic, p, phases, partial(announce, f"{network.name} {p.direction}"))
+                sweep(twin, traffic, p, effort, partial(announce, f"{network.name} {p.direction}"))
                 for p in worst_paths(plant, network, mode)
+                if first or not large or p.direction != LOCAL
             )
-            results[network.name] = NetworkResult(traffic, latencies, sweeps)
+            paths = responses(plant).between_nodes(network.name).values()
+            bound_ns = max((path.bound.ns() or 0 for path in paths), default=None)
+            cycle_ns = twin.cycles_ns[network.name]
+            results[network.name] = NetworkResult(traffic, latencies, sweeps, cycle_ns, bound_ns)
         twin.run(max(0, end_ns - twin.now_ns))
         return ScheduleResult(schedule, mode, results, twin.node_clocks, twin.cpu_s, log)

@@ -14,7 +14,7 @@ from .bench import NetworkResult, ScheduleResult
 @dataclass(frozen=True)
 class Reference:
     published: str
-    target_ns: int
+    target_ns: int | None
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,21 @@ REFERENCES = {
             ("main", "mn_turnaround"): Reference("1717 ns", 400),
             ("main", "soc_spread"): Reference("16 ns", 8),
         },
-    )
+    ),
+    "half": References(
+        "Published: computed, not measured, by X. Sun (doctoral thesis, USTC, 2020), for polling. "
+        "Those responses include 5 us for signal conditioning; these do not.",
+        {
+            ("injector", "cycle_chained"): Reference("199 us", 53_000),
+            ("injector", "cycle_polled"): Reference("199 us", 165_000),
+            ("injector", "response_chained"): Reference("802 us", 64_000),
+            ("injector", "response_polled"): Reference("802 us", None),
+            ("ring", "cycle_chained"): Reference("409 us", 80_000),
+            ("ring", "cycle_polled"): Reference("409 us", 345_000),
+            ("ring", "response_chained"): Reference("1643 us", 95_000),
+            ("ring", "response_polled"): Reference("1643 us", None),
+        },
+    ),
 }
 
 

@@ -6,20 +6,33 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from permitline._fabric import registers
 from permitline._fabric.tables import CLOCK_NS
-from permitline.commands import Reset
+from permitline._powerlink.wire import Message
+from permitline._response import responses
+from permitline.plant import MN_NODE, Input, Plant
 
-from .._startup import COMMAND_CYCLES, RELEASE_CYCLES, carry_out, reset_until_steady
+from .._startup import COMMAND_CYCLES, RELEASE_CYCLES, reset_until_steady
 from ..twin import Frame, PinChange, Twin, TwinError
 from .paths import LOCAL, TripPath
 from .traffic import Traffic
 
-_REPEATS_AT_THE_EDGE = 12
-_LOCAL_SHOTS = 16
+_EDGE_NS = 32 * CLOCK_NS
+"""A fault this long before a PRes starts is still carried by it."""
 _PASS_MARGIN_CLOCKS = 8
 """More than a pass takes beyond a clock a row."""
 _JUST_AFTER_NS = 0.01
 _PATIENCE_CYCLES = 10
+_CROSSING_CYCLES = 2
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Faults spread over a cycle, repeated at its worst moment, and spread over a pass."""
+
+    phases: int = 16
+    repeats: int = 12
+    local_shots: int = 16
 
 
 @dataclass(frozen=True)
@@ -60,7 +73,7 @@ class Sweep:
 
 
 def sweep(
-    twin: Twin, traffic: Traffic, path: TripPath, phases: int, announce: Callable[[int], None]
+    twin: Twin, traffic: Traffic, path: TripPath, effort: Effort, announce: Callable[[int], None]
 ) -> Sweep:
     """Fault one path again and again, and leave the plant as it was."""
     for name in path.armed:
@@ -68,11 +81,16 @@ def sweep(
     if path.armed:
         filter_ns = max(twin.plant.input(name).filter_ns for name in path.armed)
         twin.run(filter_ns + RELEASE_CYCLES * max(twin.cycles_ns.values()))
+    resting = [twin.state(output.name) for output in twin.plant.outputs]
     bench = _Bench(twin, traffic, path, announce)
     if path.direction == LOCAL:
-        bench.sweep_pass()
+        bench.sweep_pass(effort.local_shots)
     else:
-        bench.sweep_cycle(phases)
+        bench.sweep_cycle(effort)
+    if twin.plant.wires:
+        # The last trip may still be passing through the other networks.
+        twin.run(_CROSSING_CYCLES * max(twin.cycles_ns.values()))
+        _await_outputs(twin, [output.name for output in twin.plant.outputs], resting, path.input)
     for name in path.armed:
         twin.clear(name)
     if path.armed:
@@ -90,13 +108,28 @@ class _Bench:
         self._path = path
         self._announce = announce
         self._cycle_ns = traffic.at_mn.periods.median
-        self._resting = self._outputs()
+        self._stays_away = _stays_away(twin.plant, path.input)
+        self._outputs = [
+            output.name
+            for output in twin.plant.outputs
+            if output.network == path.input.network or not self._stays_away
+        ]
+        self._resting = [twin.state(name) for name in self._outputs]
 
-    def sweep_cycle(self, phases: int) -> None:
+    def sweep_cycle(self, effort: Effort) -> None:
         """The response is a sawtooth. Its peak is a fault that just misses its node's PRes."""
-        step_ns = self._cycle_ns / phases
-        late = max((self._at_phase(n * step_ns) for n in range(phases)), key=_response_ns)
-        early_ns, late_ns = late.phase_ns - step_ns, late.phase_ns
+        signal, phases_ns = self._path.input, []
+
+        def note(frame: Frame) -> None:
+            if frame.message == Message.PRES and frame.source == signal.node:
+                phases_ns.append((frame.start_ns - self._soc_ns()) % self._cycle_ns)
+
+        stop = self._twin.node(signal.network, signal.node).tap(int(signal.node == MN_NODE), note)
+        for number in range(effort.phases):
+            self._at_phase(number * self._cycle_ns / effort.phases)
+        stop()
+        early_ns, late_ns = min(phases_ns) - _EDGE_NS, max(phases_ns)
+        late = self._at_phase(late_ns)
         while late_ns - early_ns > CLOCK_NS:
             middle_ns = (early_ns + late_ns) / 2
             if self._at_phase(middle_ns).response_ns > late.response_ns - self._cycle_ns / 2:
@@ -105,10 +138,10 @@ class _Bench:
                 early_ns = middle_ns
         # The edge moves with the drift of the clocks, and the frame may come at any point of the
         # receiver's pass over its rules.
-        for repeat in range(_REPEATS_AT_THE_EDGE):
+        for repeat in range(effort.repeats):
             self._at_phase(late_ns + repeat % 2 * CLOCK_NS)
 
-    def sweep_pass(self) -> None:
+    def sweep_pass(self, shots: int) -> None:
         """The same for a local trip, whose peak is a fault that just misses a pass over the rules.
 
         An output falls at a fixed point of a pass, so the time between two trips is a whole number
@@ -124,7 +157,7 @@ class _Bench:
             return self._shoot(edge_ns + _JUST_AFTER_NS).response_ns
 
         clocks = self._path.rows + _PASS_MARGIN_CLOCKS
-        step = math.ceil(clocks / _LOCAL_SHOTS)
+        step = math.ceil(clocks / shots)
         late_ns, late = max((after(clock), clock) for clock in range(0, clocks, step))
         early = late - step
         while late - early > 1:
@@ -164,19 +197,28 @@ class _Bench:
 
     def _restore(self) -> None:
         twin, signal = self._twin, self._path.input
-        cycle_ns = max(twin.cycles_ns.values())
-        if twin.plant.wires:
+        if not self._stays_away:
             # The trip may still be on its way to latches in other networks.
-            twin.run(RELEASE_CYCLES * cycle_ns)
+            twin.run(RELEASE_CYCLES * max(twin.cycles_ns.values()))
             reset_until_steady(twin)
         elif signal.manual:
-            carry_out(twin, Reset(signal.name))
-        if not twin.run_until(lambda: self._outputs() == self._resting, COMMAND_CYCLES * cycle_ns):
-            raise TwinError(f"the permits did not return after {signal.name} was cleared and reset")
+            # An operator's command would take several times as long as the trip itself.
+            twin.run(_EDGE_NS)
+            twin.node(signal.network, signal.node).bus.write(
+                registers.RESET.address, registers.RESET.layout.pack(channel=signal.channel)
+            )
+        _await_outputs(twin, self._outputs, self._resting, signal)
 
-    def _outputs(self) -> list[str]:
-        return [self._twin.state(output.name) for output in self._twin.plant.outputs]
+
+def _stays_away(plant: Plant, signal: Input) -> bool:
+    """Whether a trip that leaves by a wire neither latches behind it nor comes back."""
+    effects = responses(plant).effects(signal.name, faulting=True)
+    reached = {name for name, _ in effects}
+    targets = (plant.input(wire.target) for wire in plant.wires if wire.source in reached)
+    return not any(target.manual or target.network == signal.network for target in targets)
 
 
-def _response_ns(shot: Shot) -> float:
-    return shot.response_ns
+def _await_outputs(twin: Twin, names: list[str], states: list[str], signal: Input) -> None:
+    limit_ns = COMMAND_CYCLES * max(twin.cycles_ns.values())
+    if not twin.run_until(lambda: [twin.state(name) for name in names] == states, limit_ns):
+        raise TwinError(f"the permits did not return after {signal.name} was cleared and reset")
