@@ -1,0 +1,143 @@
+"""Walk every input through the twin in each mode, and write the commissioning record.
+
+Each input is faulted at its pin, cleared and reset, on simulated RTL. Exactly the outputs that the
+cause-and-effect matrix names must trip, within their bounds. Exits 1 on any mismatch.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import sys
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from permitline._rules import match_names
+from permitline._text import counted, hint, printable, quote
+from permitline._units import SECOND, parse_duration_ns
+from permitline.errors import InputError
+from permitline.model import InterlockModel
+from permitline.plant import Input, Plant
+
+from .._output.console import application_log
+from .._verify import files
+from .._verify.cases import Planner
+from .._verify.progress import Estimate
+from .._verify.record import FAILED, UNTESTED, Record
+from .._verify.walk import Walk
+from ..twin import Twin, TwinError
+from ._options import KIND, add_common_arguments, checked_plant, prepare_folder, provenance
+
+_LINES_SHOWN = 20
+_INTERRUPTED = "interrupted before the end"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="DIR", type=Path, required=True, help="for the record")
+    for option, metavar, meaning in (
+        ("--mode", "NAME", "only this mode"),
+        ("--input", "GLOB", "only the inputs that match"),
+        ("--group", "PATH", "only the inputs in this group or below it"),
+    ):
+        parser.add_argument(
+            option, metavar=metavar, action="append", default=[], help=f"{meaning}; may be repeated"
+        )
+    parser.add_argument(
+        "--max-filter",
+        metavar="DURATION",
+        default="5ms",
+        help="an input with a longer filter is recorded as untested (default: 5ms)",
+    )
+    add_common_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    plant = checked_plant(args.plant)
+    record = Record(plant, _inputs(plant, args.input, args.group), _modes(plant, args.mode))
+    max_filter_ns = parse_duration_ns(args.max_filter)
+    if max_filter_ns > 60 * SECOND:
+        raise InputError("--max-filter is 60s at most")
+    # A loop of wires that oscillates is refused here, before anything is compiled.
+    InterlockModel(plant)
+    prepare_folder(args.out, files.NAMES, plant)
+    try:
+        _walk(record, args.seed, args.threads, max_filter_ns)
+    except TwinError as error:
+        record.error = str(error)
+    except KeyboardInterrupt:
+        # Hours of results are worth keeping.
+        record.error = _INTERRUPTED
+    summary = files.summarise(record, provenance(plant, args.seed), args.out)
+    text = json.dumps(summary, indent=2)
+    (args.out / "summary.json").write_text(text + "\n", encoding="utf-8")
+    (args.out / "record.html").write_text(files.page(record, summary), encoding="utf-8")
+    files.write_csv(summary, args.out / "record.csv")
+    print(text if args.json else "\n".join(map(printable, _lines(record, summary))))
+    if record.error == _INTERRUPTED:
+        raise KeyboardInterrupt
+    if record.verdict == FAILED:
+        print(f"error: {record.error or 'the twin does not match the matrix'}", file=sys.stderr)
+    return int(record.verdict == FAILED)
+
+
+def _modes(plant: Plant, wanted: list[str]) -> list[str]:
+    for name in wanted:
+        if name not in plant.modes:
+            raise InputError(f"unknown mode {quote(name)}{hint(name, plant.modes)}")
+    return [mode for mode in plant.modes if mode in wanted or not wanted]
+
+
+def _inputs(plant: Plant, globs: list[str], groups: list[str]) -> list[Input]:
+    names = {signal.name for signal in plant.inputs}
+    chosen: set[str] = set()
+    for glob in globs:
+        if not (found := match_names(glob, names)):
+            raise InputError(f"no input matches {quote(glob)}{hint(glob, names)}")
+        chosen.update(found)
+    for group in groups:
+        prefix = group.rstrip("/") + "/"
+        if not (found := [s.name for s in plant.inputs if f"{s.group}/".startswith(prefix)]):
+            known = sorted({signal.group for signal in plant.inputs} - {""})
+            raise InputError(f"no input is in the group {quote(group)}{hint(group, known)}")
+        chosen.update(found)
+    return [signal for signal in plant.inputs if signal.name in chosen or not chosen]
+
+
+def _walk(record: Record, seed: int, threads: int | None, max_filter_ns: int) -> None:
+    plant = record.plant
+    with ExitStack() as stack:
+        progress = stack.enter_context(closing(Estimate(len(record.modes) * len(record.inputs))))
+        twin = stack.enter_context(Twin(plant, seed=seed, threads=threads, on_progress=progress))
+        stack.enter_context(application_log(twin))
+        twin.boot()
+        walk = Walk(twin, seed, max_filter_ns)
+        for mode in record.modes:
+            record.mode_checks.append(walk.enter(mode))
+            planner = Planner(plant, mode, max_filter_ns)
+            for signal in record.inputs:
+                progress.begin(printable(f"{signal.name} in {mode}"))
+                record.outcomes += map(walk.run, planner.cases(signal))
+
+
+def _lines(record: Record, summary: dict[str, Any]) -> list[str]:
+    counts, matrix = record.counts, summary["matrix"]
+    inputs = f"{len(record.inputs)} of {counted(len(record.plant.inputs), 'input')}"
+    lines = [
+        f"Plant {record.plant.name}: {inputs} in {', '.join(record.modes)}; {KIND}",
+        f"{counted(len(record.outcomes), 'test')}: "
+        + ", ".join(f"{count} {result}" for result, count in counts.items()),
+        f"{matrix['shown']} of {counted(matrix['marks'], 'mark')} of the matrix shown",
+    ]
+    failures = [f"FAILED {c.mode}: {text}" for c in record.mode_checks for text in c.problems]
+    untested = []
+    for outcome in record.outcomes:
+        where = f"{outcome.case.signal.name} in {outcome.case.mode}"
+        failures += [f"FAILED {where}: {problem}" for problem in outcome.problems]
+        if outcome.result == UNTESTED:
+            untested.append(f"warning: {where} is untested: {outcome.note}")
+    for group in (untested, failures):
+        lines += group[:_LINES_SHOWN]
+        if len(group) > _LINES_SHOWN:
+            lines.append(f"... and {len(group) - _LINES_SHOWN} more, which the record lists")
+    return [*lines, f"Verdict: {record.verdict}", f"Record: {summary['report']}"]
