@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING
 
+from permitline._fabric import tables
+from permitline._powerlink import wire
 from permitline._text import hint, quote
+from permitline._timing import CABLE_NS_PER_M
 from permitline._units import SECOND
 from permitline.errors import InputError
-from permitline.plant import Plant
+from permitline.plant import MN_NODE, Plant
 
 if TYPE_CHECKING:
     from permitline.scenario import Step
@@ -25,12 +29,54 @@ ARGUMENTS = {
     "cut": "NET A B",
     "mend": "NET A B",
     "corrupt": "NET A B COUNT",
+    "drop": "NET A B COUNT [FRAME]",
+    "flip": "NET A B COUNT BIT [FRAME]",
+    "rx-error": "NET A B COUNT BIT [FRAME]",
+    "stale": "NET A B COUNT AGE FRAME",
+    "upset": "NET NODE MEMORY ROW BIT",
+    "reset-fabric": "NET NODE",
     "power-off": "NET NODE",
     "power-on": "NET NODE",
     "halt": "NET NODE",
     "expect": "SIG STATE",
     "end": "",
 }
+FRAME_ACTIONS = ("corrupt", "drop", "flip", "rx-error", "stale")
+
+MEMORIES = {
+    "settings": (tables.SETTING_ROWS, 32 * (tables.SETTING_WORDS + 1)),
+    "local": (tables.RULE_ROWS, 32 * (tables.RULE_WORDS + 1)),
+    "network": (tables.RULE_ROWS, 32 * (tables.RULE_WORDS + 1)),
+    "image": (2 * tables.SOURCES, tables.INPUTS + (tables.MODES - 1).bit_length() + 1),
+    "bypass": (tables.INPUTS, tables.BYPASS_BITS + 1),
+}
+"""What `upset` can reach, with rows and bits in a row, check bits included."""
+
+_FRAME = re.compile(r"(soc|preq|pres|soa|asnd)(?::(mn|[0-9]{1,3}))?")
+_WIRE_BITS = 8 * wire.wire_bytes(wire.MAX_FRAME_BYTES)
+_LEAST_LINK_NS = 190
+"""The twin must see a frame's type and source before the frame begins to arrive."""
+
+
+def frame_filter(frame: str | None) -> tuple[int | None, int | None]:
+    """The message type and the source that a FRAME picks; None stands for any."""
+    if frame is None:
+        return None, None
+    if not (match := _FRAME.fullmatch(frame)):
+        raise InputError(
+            f"{quote(frame)} is not a kind of frame; write soc, preq, pres, soa or asnd,"
+            " with a colon and its sender if you like, as in pres:3"
+        )
+    source = MN_NODE if match[2] == "mn" else match[2] and int(match[2])
+    return wire.Message[match[1].upper()], source if isinstance(source, int) else None
+
+
+def validate_upset(memory: str, row: int, bit: int) -> None:
+    if memory not in MEMORIES:
+        raise InputError(f"unknown memory {quote(memory)}{hint(memory, MEMORIES)}")
+    rows, bits = MEMORIES[memory]
+    if not (0 <= row < rows and 0 <= bit < bits):
+        raise InputError(f"{quote(memory)} has rows 0 to {rows - 1}, and bits 0 to {bits - 1}")
 
 
 def validate_step(step: Step, plant: Plant) -> None:
@@ -76,5 +122,28 @@ def _validate_nodes(step: Step, plant: Plant, count: int) -> None:
         a, b = step.nodes
         if abs(network.chain.index(a) - network.chain.index(b)) != 1:
             raise InputError(f"nodes {a} and {b} are not neighbours on {quote(network.name)}")
-    if step.action == "corrupt" and not 1 <= (step.count or 0) <= MAX_CORRUPT_FRAMES:
+    if step.action == "upset":
+        validate_upset(step.memory or "", step.row or 0, step.bit or 0)
+    elif step.action in FRAME_ACTIONS:
+        _validate_frames(step, plant)
+
+
+def _validate_frames(step: Step, plant: Plant) -> None:
+    if not 1 <= (step.count or 0) <= MAX_CORRUPT_FRAMES:
         raise InputError(f"the count of frames must be from 1 to {MAX_CORRUPT_FRAMES}")
+    if step.action == "stale" and not 1 <= (step.age or 0) <= MAX_CORRUPT_FRAMES:
+        raise InputError(f"the age must be from 1 to {MAX_CORRUPT_FRAMES} frames")
+    if not 0 <= (step.bit or 0) < _WIRE_BITS:
+        raise InputError(f"the longest frame has bits 0 to {_WIRE_BITS - 1}, with its preamble")
+    message, source = frame_filter(step.frame)
+    if message is None:
+        return
+    chain = plant.network(step.network or "").chain
+    a, b = map(chain.index, step.nodes)
+    senders = chain[:b] if a < b else chain[a:]
+    if message not in (wire.Message.PRES, wire.Message.ASND):
+        senders = tuple(node for node in senders if node == MN_NODE)
+    if not senders or source not in (None, *senders):
+        raise InputError(f"no {quote(step.frame)} travels from {chain[a]} to {chain[b]}")
+    if min(n.phy_ns + CABLE_NS_PER_M * min(n.cables_m) for n in plant.networks) < _LEAST_LINK_NS:
+        raise InputError(f"picking a kind of frame needs links of {_LEAST_LINK_NS} ns or more")

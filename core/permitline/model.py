@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from permitline._rules import evaluate
-from permitline._steps import validate_step
+from permitline._steps import FRAME_ACTIONS, validate_step
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Input, Output, Plant
 from permitline.scenario import Step
@@ -117,7 +117,9 @@ class InterlockModel:
         self.advance(max(0, step.time_ns - self._now_ns))
         if step.action == "expect":
             return self.permits(step.signal or "") == (step.state == "permit")
-        if step.network is not None:
+        if step.action in ("upset", "reset-fabric"):
+            self._damage(self._nodes[step.network or "", step.nodes[0]], step)
+        elif step.network is not None:
             self._disturb(step.action, step.network, step.nodes, step.count or 0)
         elif step.action == "fault" and step.signal:
             self._unhealthy_since_ns.setdefault(step.signal, self._now_ns)
@@ -183,7 +185,7 @@ class InterlockModel:
             self._cuts.add(cable)
         elif action == "mend":
             self._cuts.discard(cable)
-        elif action == "corrupt" and count > 1 and cable not in self._cuts:
+        elif action in FRAME_ACTIONS and count > 1 and cable not in self._cuts:
             self._cuts.add(cable)
             self._settle()
             self._cuts.remove(cable)
@@ -195,6 +197,25 @@ class InterlockModel:
             node.memory.halted_at_ns = None
         elif action == "halt" and powered and node.memory.halted_at_ns is None:
             node.memory.halted_at_ns = self._now_ns
+
+    def _damage(self, node: _Node, step: Step) -> None:
+        """An upset counts as its worst case: the bit is in use. The repair takes no time."""
+        memory = node.memory
+        if memory.powered_at_ns is None:
+            return
+        if step.memory == "bypass":
+            for signal in node.inputs:
+                if signal.channel == step.row:
+                    memory.bypass_ends_ns.pop(signal.name, None)
+            return
+        memory.stopped = True
+        resets = step.action == "reset-fabric"
+        if resets:
+            node.memory = _Memory(memory.mode, self._now_ns, memory.halted_at_ns)
+        for other in self._nodes.values():
+            if other.network == node.network:
+                other.memory.trusted.discard(node.id)
+                other.memory.stopped |= resets and node.id == MN_NODE
 
     def _command(self, node: _Node, step: Step) -> None:
         """A reset here only clears; `_settle` sets again each latch whose cause is still there."""

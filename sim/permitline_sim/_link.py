@@ -61,6 +61,19 @@ class Link:
         """Deliver `data`, such as an earlier `Frame.data`, in place of each frame."""
         self._tamper(count, message, source, -1, 0, symbols(data, PREAMBLE, 1))
 
+    def replay(
+        self, count: int = 1, *, age: int = 1, message: int | None = None, source: int | None = None
+    ) -> None:
+        """Let `age` frames pass, and then deliver the first of them in place of each frame."""
+        if not 1 <= age < 1 << 63:
+            raise ValueError(f"a frame cannot be {age} frames old")
+        self._tamper(count, message, source, -1, 0, array("H"), age)
+
+    @property
+    def pending(self) -> int:
+        """How many frames are still to be harmed."""
+        return int(self._harness.tampers_left(*self._port))
+
     def _tamper(
         self,
         count: int,
@@ -69,6 +82,7 @@ class Link:
         position: int,
         flip: int,
         replacement: array[int],
+        age: int = 0,
     ) -> None:
         if not 1 <= count < 1 << 63:
             raise ValueError(f"cannot act on {count} frames")
@@ -76,6 +90,6 @@ class Link:
             raise ValueError("a message type and a node id are from 0 to 255")
         wanted = [-1 if value is None else value for value in (message, source)]
         if not self._harness.tamper(
-            *self._port, count, *wanted, position, flip, *replacement.buffer_info()
+            *self._port, count, *wanted, position, flip, age, *replacement.buffer_info()
         ):
             raise ValueError("picking frames by type or source needs links of at least 190 ns")

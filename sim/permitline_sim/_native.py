@@ -40,6 +40,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "clear_logs": (None,),
     "power": (None, c_int, c_int),
     "reset": (None, c_int, c_int64),
+    "flip": (c_int, c_int, c_char_p, c_char_p, c_int, c_int),
     "set_input": (None, c_int, c_int, c_int),
     "force_readback": (None, c_int, c_uint32, c_uint32),
     "trace": (None, c_int, c_char_p, c_int64, c_int64),
@@ -54,7 +55,19 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "irq": (c_int, c_int),
     "tap": (None, c_int, c_int, c_int, c_int),
     "cut": (None, c_int, c_int, c_int),
-    "tamper": (c_int, c_int, c_int, c_int64, c_int, c_int, c_int64, c_int, c_void_p, c_int),
+    "tamper": (
+        c_int,
+        *[c_int] * 2,
+        c_int64,
+        c_int,
+        c_int,
+        c_int64,
+        c_int,
+        c_int64,
+        c_void_p,
+        c_int,
+    ),
+    "tampers_left": (c_int64, c_int, c_int),
     "inject": (None, c_int, c_int, c_void_p, c_int),
 }
 

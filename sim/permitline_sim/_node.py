@@ -8,16 +8,26 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from permitline._powerlink.wire import GAP_BYTES
+from permitline._steps import validate_upset
 from permitline_ps.bus import Bus
 
 from ._buses import ArmBus, ProbeBus
-from ._errors import ApplicationError
+from ._errors import ApplicationError, TwinError
 from ._link import PREAMBLE, symbols
 from ._native import FS_PER_NS, MAX_TIME_NS
 from ._records import Frame
 
 if TYPE_CHECKING:
     from .twin import Twin
+
+# Each one's block and array in the Verilog. A table has an array for each 32 bits of its rows.
+_MEMORIES = {
+    "settings": ("engine.loader.table", None),
+    "local": ("engine.local.table", None),
+    "network": ("engine.network.table", None),
+    "image": ("engine.network_image", "words"),
+    "bypass": ("engine.bypass", "timers"),
+}
 
 
 class Node:
@@ -83,6 +93,15 @@ class Node:
         if clocks < 1:
             raise ValueError(f"a reset cannot last {clocks} clocks")
         self._harness.reset(self._index, clocks)
+
+    def upset(self, memory: str, row: int, bit: int) -> None:
+        """Invert one bit of a block RAM, as radiation would. docs/scenarios.md has the memories."""
+        validate_upset(memory, row, bit)
+        scope, array = _MEMORIES[memory]
+        if array is None:
+            array, bit = f"column_{bit // 32}", bit % 32
+        if not self._harness.flip(self._index, scope.encode(), array.encode(), row, bit):
+            raise TwinError(f"this Verilog has no bit {bit} of word {row} in {scope}.{array}")
 
     def force_readback(self, mask: int, levels: int = 0) -> None:
         """Hold the read-back pins in `mask` at `levels`; the others follow the outputs."""

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from permitline._fabric import latency
 from permitline._fabric.tables import CLOCK_NS
-from permitline._steps import validate_step
+from permitline._powerlink.wire import PREAMBLE_BYTES
+from permitline._steps import frame_filter, validate_step
 from permitline._timing import CABLE_NS_PER_M
 from permitline.commands import Bypass, Command, Reset, SetMode, Unbypass
 from permitline.errors import InputError
@@ -222,6 +223,13 @@ class Twin:
                 self.mend(network, *step.nodes)
             case "corrupt":
                 self.link(network, *step.nodes).corrupt(step.count or 0)
+            case "drop" | "flip" | "rx-error" | "stale":
+                _harm(self.link(network, *step.nodes), step)
+            case "upset":
+                node = self.node(network, *step.nodes)
+                node.upset(step.memory or "", step.row or 0, step.bit or 0)
+            case "reset-fabric":
+                self.node(network, *step.nodes).reset()
             case "power-off":
                 self.node(network, *step.nodes).power_off()
             case "power-on":
@@ -356,6 +364,18 @@ class Twin:
     def _spare(self, index: int, channel: int) -> tuple[str, tuple[str, str]]:
         node = self._ordered[index]
         return f"{node.network}/{node.id}/out{channel}", ("inhibit", "permit")
+
+
+def _harm(link: Link, step: Step) -> None:
+    message, source = frame_filter(step.frame)
+    count = step.count or 0
+    if step.action == "drop":
+        link.drop(count, message=message, source=source)
+    elif step.action == "stale":
+        link.replay(count, age=step.age or 0, message=message, source=source)
+    else:
+        bit, rx_er = (step.bit or 0) - 8 * PREAMBLE_BYTES, step.action == "rx-error"
+        link.corrupt(count, bit=bit, rx_er=rx_er, message=message, source=source)
 
 
 def _check_installed(plant: Plant, network: Network) -> None:

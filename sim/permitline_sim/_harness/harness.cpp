@@ -186,6 +186,10 @@ EXPORT void pl_reset(Harness *h, int node, int64_t clocks) {
     h->nodes[node].reset_clocks = std::max(h->nodes[node].reset_clocks, clocks);
 }
 
+EXPORT int pl_flip(Harness *h, int node, const char *scope, const char *memory, int word, int bit) {
+    return h->nodes[node].flip(scope, memory, word, bit);
+}
+
 EXPORT void pl_set_input(Harness *h, int node, int channel, int level) {
     h->nodes[node].set_input(channel, level, h->now);
     h->gather_logs();
@@ -263,14 +267,23 @@ EXPORT void pl_cut(Harness *h, int node, int port, int cut) { h->receiver(node, 
 
 // Returns 0 if frames cannot be told apart, because a link is shorter than their header.
 EXPORT int pl_tamper(Harness *h, int node, int port, int64_t count, int message, int source,
-                     int64_t position, int flip, const Symbol *symbols, int length) {
+                     int64_t position, int flip, int64_t age, const Symbol *symbols, int length) {
     Receiver &receiver = h->receiver(node, port);
-    Tamper tamper{count, message, source, position, Symbol(flip), {symbols, symbols + length}};
+    const auto replacement = std::make_shared<std::vector<Symbol>>(symbols, symbols + length);
+    Tamper tamper{count, message, source, position, Symbol(flip), age, replacement};
     if (tamper.selective() && h->lookahead < Harness::header_time(receiver) + receiver.period) {
         return 0;
     }
     receiver.tampers.push_back(std::move(tamper));
     return 1;
+}
+
+EXPORT int64_t pl_tampers_left(Harness *h, int node, int port) {
+    int64_t total = 0;
+    for (const Tamper &tamper : h->receiver(node, port).tampers) {
+        total += std::min(tamper.count, NEVER - total);
+    }
+    return total;
 }
 
 EXPORT void pl_inject(Harness *h, int node, int port, const Symbol *symbols, int length) {

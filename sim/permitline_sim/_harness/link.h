@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <deque>
 #include <limits>
+#include <memory>
 #include <utility>
 #include <vector>
 
@@ -97,7 +98,8 @@ struct Tamper {
     int message, source;          // -1 matches any
     int64_t position;             // the symbol to change, or -1 to put `replacement` in its place
     Symbol flip;
-    std::vector<Symbol> replacement;
+    int64_t age;                  // frames to let pass first; the first becomes `replacement`
+    std::shared_ptr<std::vector<Symbol>> replacement;
 
     bool selective() const { return message >= 0 || source >= 0; }
 };
@@ -126,10 +128,12 @@ public:
 private:
     Symbol pass(Symbol sent) {
         if (!(sent & VALID)) {
+            if (!copies_.empty()) end_copies();
             position_ = -1;
             return cut ? 0 : sent;
         }
         if (++position_ == 0) begin_frame();
+        for (const auto &copy : copies_) copy->push_back(sent);
         // Once any of a frame is lost, so is the rest.
         muted_ |= cut;
         if (muted_) return 0;
@@ -143,16 +147,26 @@ private:
         for (auto tamper = tampers.begin(); tamper != tampers.end(); ++tamper) {
             if (!matches(MESSAGE_SYMBOL, tamper->message)) continue;
             if (!matches(SOURCE_SYMBOL, tamper->source)) continue;
+            if (tamper->age > 0) {
+                if (tamper->replacement->empty()) copies_.push_back(tamper->replacement);
+                --tamper->age;
+                continue;
+            }
             flip_position_ = tamper->position;
             flip_ = tamper->flip;
             if (tamper->position < 0) {
                 muted_ = true;
-                playing_ = tamper->replacement;
+                playing_ = *tamper->replacement;
                 played_ = 0;
             }
             if (--tamper->count == 0) tampers.erase(tamper);
             return;
         }
+    }
+
+    void end_copies() {
+        for (const auto &copy : copies_) copy->push_back(0);
+        copies_.clear();
     }
 
     // The harness shortens its blocks so that these symbols have been sent already.
@@ -175,6 +189,7 @@ private:
     int64_t position_ = -1, flip_position_ = -1;
     Symbol flip_ = 0;
     bool muted_ = false;
+    std::vector<std::shared_ptr<std::vector<Symbol>>> copies_;
     std::vector<Symbol> playing_;
     size_t played_ = 0;
     int64_t idle_clocks_ = GAP_BYTES, injection_end_ = std::numeric_limits<int64_t>::min();

@@ -2,8 +2,10 @@
 #include "model.h"
 
 #include <memory>
+#include <string>
 
 #include "Vnode.h"
+#include "verilated_syms.h"
 #if VM_TRACE
 #include "verilated_vcd_c.h"
 #endif
@@ -47,6 +49,18 @@ public:
     }
 
     void eval() override { top_.eval_step(); }
+
+    bool flip(const char *scope, const char *memory, int word, int bit) override {
+        const std::string path = std::string("node.twin_node.fabric.") + scope;
+        const VerilatedScope *block = context_.scopeFind(path.c_str());
+        const VerilatedVar *array = block ? block->varFind(memory) : nullptr;
+        if (!array || word < 0 || bit < 0 || bit >= int(array->entBits())) return false;
+        if (size_t(word) >= array->totalSize() / array->entSize()) return false;
+        // Words of every width are stored lowest byte first, as on each host that the twin runs on.
+        auto *bytes = static_cast<uint8_t *>(array->datap()) + word * array->entSize();
+        bytes[bit / 8] ^= uint8_t(1 << bit % 8);
+        return true;
+    }
 
 #if VM_TRACE
     void open_trace(const char *path) override {

@@ -31,6 +31,8 @@ class Model {
 public:
     virtual ~Model() = default;
     virtual void eval() = 0;
+    // Inverts one bit of a memory of the block `scope`. False if there is no such bit.
+    virtual bool flip(const char *scope, const char *memory, int word, int bit) = 0;
     // These do nothing in the plain build.
     virtual void open_trace(const char *) {}
     virtual void dump(uint64_t /* time_ps */) {}

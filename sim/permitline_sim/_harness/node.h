@@ -82,6 +82,10 @@ public:
 
     bool irq() const { return model_ && *pins_.irq; }
 
+    bool flip(const char *scope, const char *memory, int word, int bit) {
+        return !model_ || model_->flip(scope, memory, word, bit);
+    }
+
     void power_on() {
         model_.reset(factory());
         pins_ = model_->pins;

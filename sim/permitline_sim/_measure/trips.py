@@ -6,6 +6,7 @@ from collections import deque
 from dataclasses import dataclass
 from functools import partial
 
+from permitline._steps import FRAME_ACTIONS
 from permitline.plant import MN_NODE
 from permitline.scenario import Step
 
@@ -16,7 +17,16 @@ from .traffic import Traffic
 MAX_TRIPS = 10_000
 MAX_CHANGES = 20_000
 
-_UPSETTING = ("cut", "corrupt", "power-off", "halt", "mode", "unbypass")
+_UPSETTING = (
+    *FRAME_ACTIONS,
+    "cut",
+    "power-off",
+    "halt",
+    "upset",
+    "reset-fabric",
+    "mode",
+    "unbypass",
+)
 _RESPONSE_CYCLES = 4
 
 
