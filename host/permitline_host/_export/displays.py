@@ -1,0 +1,234 @@
+"""Phoebus displays in three tiers: the plant, an area or network, and a signal or node.
+
+An area is a group of the first two levels, so any signal is two clicks from the overview.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+from permitline._text import shorten
+from permitline.plant import MN_NODE, Input, Network, Output, Plant
+
+from .._pvs import ERROR_COUNTERS, PV, Group, Kind, group_of, node_label, plant_pvs
+from .alarm_tree import rules_by_input
+from .bob import MARGIN, ROW, Box, Display, plain
+
+_OVERVIEW = "overview.bob"
+_TOP = 64
+_GAP = 8
+_LAMP = 84
+_TILE = 160
+_TILES = 5
+
+_Signal = Input | Output
+
+
+def displays(plant: Plant) -> dict[str, str]:
+    return {f"displays/{name}": page.text() for name, page in _Pages(plant).pages.items()}
+
+
+class _Pages:
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+        self._pvs = plant_pvs(plant)
+        self._find = self._pvs.find
+        self._rules = rules_by_input(plant)
+        self._areas: dict[Group, dict[Group, list[_Signal]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
+        signals: list[_Signal] = [*plant.outputs, *plant.inputs]
+        for signal in signals:
+            group = group_of(signal)
+            self._areas[group[:2]][group].append(signal)
+        self.pages: dict[str, Display] = {}
+        self._overview()
+
+    def _page(self, file: str, title: str, back: str | None = _OVERVIEW) -> Display:
+        page = self.pages[file] = Display(title)
+        if back:
+            page.open_button(Box(MARGIN, MARGIN, 80, 32), "Back", back)
+        page.label(Box(MARGIN + 96 * bool(back), MARGIN, 600, 32), title, 22)
+        return page
+
+    def _overview(self) -> None:
+        page = self._page(_OVERVIEW, plain(self._plant.name), back=None)
+        find = self._find
+        rows = [
+            ("Status", find(Kind.STATUS)),
+            ("First fault", find(Kind.FIRST_FAULT)),
+            ("Mode", find(Kind.MODE_RBV)),
+            ("Inputs latched", find(Kind.FAULTS)),
+            ("Inputs bypassed", find(Kind.BYPASSES)),
+        ]
+        y = self._readings(page, _TOP, [(title, pv, pv.name) for title, pv in rows])
+        x = MARGIN + 2 * (_LAMP + _TILE + 2 * _GAP)
+        for row, title in enumerate(("Reason", "Change mode", "Latches", "Last command")):
+            page.label(Box(x, _TOP + row * ROW, 120), title)
+        x += 128
+        page.entry(Box(x, _TOP, 360), find(Kind.COMMAND_REASON).name)
+        page.choice(Box(x, _TOP + ROW, 360), find(Kind.MODE).name, "Change the plant's mode?")
+        reset, question = find(Kind.RESET).name, "Reset every latch whose cause has gone?"
+        page.write_button(Box(x, _TOP + 2 * ROW, 120), "Reset all", reset, 1, question)
+        page.value(Box(x, _TOP + 3 * ROW, 640), find(Kind.COMMAND_RESULT))
+
+        panels: dict[str, list[tuple[str, PV, str]]] = defaultdict(list)
+        for area in self._areas:
+            panels[area[0]].append((area[-1], find(Kind.GROUP, *area), self._area(area)))
+        networks = [
+            (network.name, find(Kind.HOST_LINK, network.name), self._network(network))
+            for network in self._plant.networks
+        ]
+        for title, tiles in (*panels.items(), ("Networks, and their links to the host", networks)):
+            page.label(Box(MARGIN, y + _GAP, 600), plain(title), 16)
+            y += ROW + _GAP
+            for index, (text, pv, file) in enumerate(tiles):
+                x = MARGIN + index % _TILES * (_LAMP + _TILE + 2 * _GAP)
+                top = y + index // _TILES * ROW
+                page.lamp(Box(x, top, _LAMP), pv)
+                page.open_button(Box(x + _LAMP + 4, top, _TILE), plain(text), file)
+            y += -(-len(tiles) // _TILES) * ROW
+
+    def _area(self, area: Group) -> str:
+        # The PV's name is unique even where case is ignored, and holds no awkward character.
+        stem = self._pvs.short_name(self._find(Kind.GROUP, *area)).lower().replace(":", ".")
+        file = f"{stem}.bob"
+        page = self._page(file, plain(" / ".join(area)))
+        lamps = [MARGIN + 308 + column * (_LAMP + _GAP) for column in range(4)]
+        y = _TOP
+        for group, signals in self._areas[area].items():
+            page.lamp(Box(MARGIN, y, _LAMP), self._find(Kind.GROUP, *group))
+            page.label(Box(MARGIN + 92, y, 208), plain("/".join(group[2:]) or group[-1]), 16)
+            for x, title in zip(lamps, ("Live", "Latch", "Bypass left"), strict=False):
+                page.label(Box(x, y, _LAMP), title)
+            for signal in signals:
+                y += ROW
+                detail = self._detail(signal, file)
+                page.open_button(Box(MARGIN, y, 300), signal.name, *detail)
+                live = Kind.INPUT if isinstance(signal, Input) else Kind.OUTPUT
+                page.lamp(Box(lamps[0], y, _LAMP), self._find(live, signal.name))
+                if isinstance(signal, Input):
+                    page.lamp(Box(lamps[1], y, _LAMP), self._find(Kind.LATCHED, signal.name))
+                    page.value(Box(lamps[2], y, _LAMP), self._find(Kind.BYPASS_LEFT, signal.name))
+                elif signal.readback:
+                    page.lamp(Box(lamps[1], y, _LAMP), self._find(Kind.READBACK, signal.name))
+                page.label(Box(lamps[3], y, 520), plain(" ".join(signal.description.split())))
+            y += ROW + 2 * _GAP
+        return file
+
+    def _detail(self, signal: _Signal, back: str) -> tuple[str, dict[str, str]]:
+        """The display that signals of this sort share, and the macros that make it this one's."""
+        if isinstance(signal, Input):
+            file = "input.bob" if signal.bypassable else "input-no-bypass.bob"
+            rules = self._rules[signal.name]
+        else:
+            file = "output-readback.bob" if signal.readback else "output.bob"
+            rules = [rule.name for rule in self._plant.rules_of(signal.name)]
+        if file not in self.pages:
+            self._signal(file, signal)
+        return file, {
+            "SIG": signal.name,
+            "DESC": plain(" ".join(signal.description.split())) or "-",
+            "PLACE": f"{signal.network} {node_label(signal.node)}, channel {signal.channel}",
+            "RULES": plain(shorten("; ".join(rules), 400)) or "none",
+            "BACK": back,
+        }
+
+    def _signal(self, file: str, example: _Signal) -> None:
+        def shared(kind: Kind) -> str:
+            return f"{self._pvs.prefix}:{kind.value.pattern.format(SIG='$(SIG)')}"
+
+        page = self._page(file, "$(SIG)", "$(BACK)")
+        page.label(Box(MARGIN, _TOP, 700), "$(DESC)")
+        page.label(Box(MARGIN, _TOP + ROW, 700), "$(PLACE)")
+        if isinstance(example, Input):
+            kinds = {"Live": Kind.INPUT, "Latch": Kind.LATCHED, "Bypass left": Kind.BYPASS_LEFT}
+        else:
+            kinds = {"Pin": Kind.OUTPUT} | (
+                {"Read-back": Kind.READBACK} if example.readback else {}
+            )
+        rows = [(title, self._find(k, example.name), shared(k)) for title, k in kinds.items()]
+        y = self._readings(page, _TOP + 2 * ROW + _GAP, rows) + _GAP
+        if isinstance(example, Input):
+            y = self._controls(
+                page, y, shared(Kind.RESET_INPUT), example.bypassable and shared(Kind.BYPASS)
+            )
+        page.label(Box(MARGIN, y, 700), "Rules", 16)
+        page.label(Box(MARGIN, y + ROW, 700, 96), "$(RULES)")
+
+    def _controls(self, page: Display, y: int, reset: str, bypass: str | bool) -> int:
+        x = MARGIN + 148
+        page.label(Box(MARGIN, y, 140), "Reason")
+        page.entry(Box(x, y, 552), self._find(Kind.COMMAND_REASON).name)
+        y += ROW
+        page.write_button(Box(x, y, 104), "Reset", reset, 1, "Reset $(SIG)?")
+        if isinstance(bypass, str):
+            times = (("10 min", 600), ("1 h", 3600), ("8 h", 28_800))
+            for column, (text, seconds) in enumerate(times, 1):
+                box, question = Box(x + column * 112, y, 104), f"Bypass $(SIG) for {text}?"
+                page.write_button(box, f"Bypass {text}", bypass, seconds, question)
+            question = "End the bypass of $(SIG)?"
+            page.write_button(Box(x + 448, y, 104), "End bypass", bypass, 0, question)
+        y += ROW
+        page.label(Box(MARGIN, y, 140), "Last command")
+        page.value(Box(x, y, 552), self._find(Kind.COMMAND_RESULT))
+        return y + ROW + _GAP
+
+    def _network(self, network: Network) -> str:
+        name = network.name
+        file = f"network.{name.lower()}.bob"
+        page = self._page(file, f"Network {name}")
+        kinds = {
+            "Link to the host": Kind.HOST_LINK,
+            "Mode": Kind.NETWORK_MODE,
+            "Planned cycle": Kind.CYCLE_PLANNED,
+            "Mean cycle": Kind.CYCLE_MEAN,
+            "Datagrams rejected": Kind.HOST_REJECTED,
+            "Events missed": Kind.HOST_MISSED,
+        }
+        pvs = {title: self._find(kind, name) for title, kind in kinds.items()}
+        y = self._readings(page, _TOP, [(title, pv, pv.name) for title, pv in pvs.items()]) + _GAP
+        x = MARGIN + 88
+        for title, kind, width in (
+            ("Cable", Kind.LINK, _LAMP),
+            ("Node", Kind.NODE_ONLINE, _LAMP),
+            ("NMT state", Kind.NODE_STATE, 200),
+            ("Errors", Kind.NODE_ERRORS, _LAMP),
+            ("Diagnostics", Kind.NODE_PROBLEM, 560),
+        ):
+            page.label(Box(x, y, width), title)
+            for row, node in enumerate(network.chain, 1):
+                if (kind, node) != (Kind.LINK, MN_NODE):
+                    pv = self._find(kind, name, node)
+                    (page.lamp if pv.labels else page.value)(Box(x, y + row * ROW, width), pv)
+            x += width + _GAP
+        for row, node in enumerate(network.chain, 1):
+            macros = {"NET": name.upper(), "NODE": node_label(node), "BACK": file}
+            box = Box(MARGIN, y + row * ROW, 80)
+            page.open_button(box, node_label(node), self._node(name), macros)
+        return file
+
+    def _node(self, network: str) -> str:
+        file = "node.bob"
+        if file not in self.pages:
+            rows = []
+            for counter in ERROR_COUNTERS:
+                words = {"NET": "$(NET)", "NODE": "$(NODE)", "COUNTER": counter.upper()}
+                name = f"{self._pvs.prefix}:{Kind.COUNTER.value.pattern.format_map(words)}"
+                rows.append((counter, self._find(Kind.COUNTER, network, MN_NODE, counter), name))
+            self._readings(
+                self._page(file, "$(NET) $(NODE): error counters", "$(BACK)"), _TOP, rows
+            )
+        return file
+
+    @staticmethod
+    def _readings(page: Display, y: int, rows: list[tuple[str, PV, str]]) -> int:
+        """A title and a value on each line. Returns the top of the next line."""
+        for title, pv, name in rows:
+            page.label(Box(MARGIN, y, 140), title)
+            if pv.labels and pv.severities:
+                page.lamp(Box(MARGIN + 148, y, _LAMP), pv, name)
+            else:
+                page.value(Box(MARGIN + 148, y, 340), pv, name)
+            y += ROW
+        return y
