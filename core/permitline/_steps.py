@@ -6,7 +6,7 @@ import re
 from typing import TYPE_CHECKING
 
 from permitline._fabric import tables
-from permitline._powerlink import wire
+from permitline._powerlink.wire import MAX_FRAME_BYTES, Message, wire_bytes
 from permitline._text import hint, quote
 from permitline._timing import CABLE_NS_PER_M
 from permitline._units import SECOND
@@ -47,13 +47,13 @@ MEMORIES = {
     "settings": (tables.SETTING_ROWS, 32 * (tables.SETTING_WORDS + 1)),
     "local": (tables.RULE_ROWS, 32 * (tables.RULE_WORDS + 1)),
     "network": (tables.RULE_ROWS, 32 * (tables.RULE_WORDS + 1)),
-    "image": (2 * tables.SOURCES, tables.INPUTS + (tables.MODES - 1).bit_length() + 1),
+    "image": (2 * tables.SOURCES, tables.INPUTS + (tables.MODES - 1).bit_length() + 2),
     "bypass": (tables.INPUTS, tables.BYPASS_BITS + 1),
 }
 """What `upset` can reach, with rows and bits in a row, check bits included."""
 
 _FRAME = re.compile(r"(soc|preq|pres|soa|asnd)(?::(mn|[0-9]{1,3}))?")
-_WIRE_BITS = 8 * wire.wire_bytes(wire.MAX_FRAME_BYTES)
+_WIRE_BITS = 8 * wire_bytes(MAX_FRAME_BYTES)
 _LEAST_LINK_NS = 190
 """The twin must see a frame's type and source before the frame begins to arrive."""
 
@@ -68,7 +68,7 @@ def frame_filter(frame: str | None) -> tuple[int | None, int | None]:
             " with a colon and its sender if you like, as in pres:3"
         )
     source = MN_NODE if match[2] == "mn" else match[2] and int(match[2])
-    return wire.Message[match[1].upper()], source if isinstance(source, int) else None
+    return Message[match[1].upper()], source if isinstance(source, int) else None
 
 
 def validate_upset(memory: str, row: int, bit: int) -> None:
@@ -141,7 +141,7 @@ def _validate_frames(step: Step, plant: Plant) -> None:
     chain = plant.network(step.network or "").chain
     a, b = map(chain.index, step.nodes)
     senders = chain[:b] if a < b else chain[a:]
-    if message not in (wire.Message.PRES, wire.Message.ASND):
+    if message not in (Message.PRES, Message.ASND):
         senders = tuple(node for node in senders if node == MN_NODE)
     if not senders or source not in (None, *senders):
         raise InputError(f"no {quote(step.frame)} travels from {chain[a]} to {chain[b]}")

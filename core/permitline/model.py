@@ -67,11 +67,13 @@ class InterlockModel:
             self._node_of(signal).inputs.append(signal)
         # For each output and mode, the other nodes whose loss inhibits it.
         self._relies: dict[tuple[str, str], set[int]] = {}
+        self._named: dict[str, set[int]] = {}
         for output in plant.outputs:
             names = frozenset().union(*(rule.inputs for rule in plant.rules_of(output.name)))
             remote = [s for s in map(plant.input, names) if s.node != output.node]
             self._node_of(output).outputs.append(output)
-            self._node_of(output).sources |= {s.node for s in remote}
+            self._named[output.name] = {s.node for s in remote}
+            self._node_of(output).sources |= self._named[output.name]
             for mode in plant.modes:
                 self._relies[output.name, mode] = {
                     s.node for s in remote if mode not in s.bypass_in
@@ -330,7 +332,7 @@ class InterlockModel:
 
         for name in (output.name for output in node.outputs):
             relies = self._relies[name, memory.mode]
-            held = name not in self._permitted and relies & in_other_mode
+            held = name not in self._permitted and self._named[name] & in_other_mode
             tripped = name in inhibits["fabric"] or name in memory.ps_inhibits
             if not (memory.stopped or tripped or held or relies - memory.trusted):
                 yield name

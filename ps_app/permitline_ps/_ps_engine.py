@@ -82,8 +82,9 @@ class PsEngine:
 
     def after_mode(self) -> None:
         if self._old_modes:
-            # The node's own faults are watched as sent, so they follow the mode a frame later.
-            self._settled_ns = self._driver.bus.now_ns() + 2 * self._cycle_ns
+            # The node's own faults are watched as sent. Two more frames can carry those of the old
+            # mode, and a lost request delays the third.
+            self._settled_ns = self._driver.bus.now_ns() + 17 * self._cycle_ns // 4
             self._pauses = self._backoff()
             self.due_ns = min(self.due_ns, self._settled_ns)
 

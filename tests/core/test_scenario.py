@@ -20,6 +20,13 @@ EVERY_ACTION = """\
 9us power-off main 5
 10us power-on main 5
 11us halt main 240
+12us drop main 1 2 3
+13us drop main 2 1 1 pres:5
+14us flip main 240 1 1 0 soc
+15us rx-error main 1 2 2 575
+16us stale main 1 2 1 7 asnd:mn
+17us upset main 240 settings 0 0
+18us reset-fabric main 3
 1ms expect GUN:TRIG inhibit
 1s end
 """
@@ -72,6 +79,16 @@ def test_nothing_follows_the_end():
         ("1us cut main 240 5", "not neighbours"),
         ("1us halt main 6", "no node 6"),
         ("1us corrupt main 1 2 0", "from 1"),
+        ("1us drop main 1 2 1 frame", "not a kind of frame"),
+        ("1us drop main 1 2 1 pres:2", "no 'pres:2' travels from 1 to 2"),
+        ("1us drop main 1 2 1 pres:0", "no 'pres:0' travels"),
+        ("1us drop main 2 1 1 soc", "no 'soc' travels"),
+        ("1us flip main 1 2 1 12208", "bits 0 to 12207"),
+        ("1us stale main 1 2 1 0 soc", "age must be from 1"),
+        ("1us stale main 1 2 1 1", "COUNT AGE FRAME"),
+        ("1us upset main 1 setings 0 0", "did you mean 'settings'"),
+        ("1us upset main 1 local 1024 0", "rows 0 to 1023"),
+        ("1us upset main 1 bypass 0 41", "bits 0 to 40"),
     ],
 )
 def test_refusals(line, cause):

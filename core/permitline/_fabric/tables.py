@@ -18,7 +18,7 @@ A gate adds a bias of -k once. The row after a gate's last one takes its result 
 Taking the deepest operand first, with ZERO, keeps the stack shallow. Then, for each row:
 
     inhibit |= outputs  if (emit & result) or (relies[mode] & lost[source])
-    hold    |= outputs  if relies[mode] and the source is in another mode than this node
+    hold    |= outputs  if the source is heard in another mode, or has faults left over from one
 
 So all rows of a rule carry its `outputs`, and `relies` has the modes in which at least one input
 of the row's mask is not bypassed. A held output may trip but not return to permit, which keeps a

@@ -125,6 +125,8 @@ SYNC_DELAY_NS = Span(32, 4)
 RECORD_IDENTITY = Span(24, 4)
 RECORD_SEQUENCE = Span(28, 2)
 RECORD_MODE = Span(30)
+LEFTOVER_BIT = 7
+"""Of RECORD_MODE: the faults still include some that only the mode before this one counted."""
 RECORD_ACKNOWLEDGE = Span(31)
 RECORD_FAULTS = Span(32, 16)
 RECORD_PERMITS = Span(48, 4)

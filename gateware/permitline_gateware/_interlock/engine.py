@@ -7,6 +7,7 @@ from amaranth.lib.wiring import In, Out, connect, flipped
 from permitline._fabric import registers
 from permitline._fabric.tables import INPUTS, OUTPUTS
 from permitline._fabric.words import TICK_BITS
+from permitline._powerlink.wire import LEFTOVER_BIT
 
 from .._dll.process import HEARD
 from .._dll.sender import RECORD
@@ -105,7 +106,7 @@ class Engine(wiring.Component):
         connect(m, sources.o, network_image.i, watch.i)
         connect(m, local.view, local_image.view)
         connect(m, network.view, network_image.view)
-        own = Cat(latches.faults, latches.mode)
+        own = Cat(latches.faults, latches.mode, latches.leftover)
         m.d.comb += [
             sources.identity.eq(limits.identity),
             sources.age_period.eq(limits.age_period),
@@ -114,6 +115,7 @@ class Engine(wiring.Component):
             local_image.own.eq(own),
             network_image.own.eq(own),
             network_image.lost.eq(sources.lost),
+            network_image.silent.eq(sources.silent),
             network_image.known.eq(sources.known),
             watch.own_faults.eq(latches.faults),
             watch.sent.eq(self.record_taken),
@@ -148,7 +150,7 @@ class Engine(wiring.Component):
             self.ready.eq(supervisor.running),
             self.record.identity.eq(limits.identity),
             self.record.sequence.eq(sequence),
-            self.record.mode.eq(latches.mode),
+            self.record.mode.eq(latches.mode | latches.leftover << LEFTOVER_BIT),
             self.record.acknowledge.eq(csr.acknowledge),
             self.record.faults.eq(latches.faults),
             self.record.permits.eq(outputs.pins),

@@ -26,7 +26,8 @@ VIEW = wiring.Signature(
 )
 """`snapshot` pulses one clock before a pass's first `source`; the answer takes `LATENCY` clocks.
 
-`mode` is this node's, and `in_step` says that the source is in the same.
+`mode` is this node's, and `in_step` says that the source's faults are all of that mode, or that it
+is silent, and so will not catch up.
 """
 
 _PARITY_GROUP = 16
@@ -50,7 +51,7 @@ class LocalImage(wiring.Component):
             view.faults.eq(taken.faults),
             view.mode.eq(taken.mode),
             view.lost.eq(view.source.any()),
-            view.in_step.eq(1),
+            view.in_step.eq(~taken.leftover),
         ]
         return m
 
@@ -70,6 +71,7 @@ class NetworkImage(wiring.Component):
                 "own": In(STATE),
                 "i": In(ACCEPTED),
                 "lost": In(SOURCES),
+                "silent": In(SOURCES),
                 "known": In(SOURCES),
                 "view": In(VIEW),
                 "unsound": Out(1),
@@ -115,6 +117,8 @@ class NetworkImage(wiring.Component):
         with m.If(delayed(m, view.snapshot, 3, name="snapshot")):
             m.d.sync += taken.eq(self.own)
 
+        silent = delayed(m, self.silent.bit_select(view.source, 1), 3, name="silent")
+        agrees = remote & (word.state.mode == taken.mode) & ~word.state.leftover
         faults = Data(INPUTS)
         m.d.comb += [
             view.faults.eq(faults),
@@ -123,7 +127,7 @@ class NetworkImage(wiring.Component):
         ]
         m.d.sync += [
             faults.eq(Mux(local, taken.faults, Mux(remote, word.state.faults, 0))),
-            view.in_step.eq(local | remote & (word.state.mode == taken.mode)),
+            view.in_step.eq(Mux(local, ~taken.leftover, silent | agrees)),
         ]
         shares = _parity_shares(m, word.as_value(), 1)
         m.d.sync += self.unsound.eq(delayed(m, remote, name="checked") & shares.xor())

@@ -91,7 +91,7 @@ class Lane(wiring.Component):
             in_mode.eq(row.modes.bit_select(view.mode, 1)),
             control.valid.eq(valid),
             control.unknown.eq(relied_on & view.lost),
-            control.out_of_step.eq(relied_on & ~view.in_step),
+            control.out_of_step.eq(~view.in_step),
             *(
                 control[name].eq(row[name])
                 for name in ("last", "start", "carry", "invert", "emit", "outputs")

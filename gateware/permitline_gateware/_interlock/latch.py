@@ -1,15 +1,19 @@
 """Bypass, latch and reset of the inputs."""
 
-from amaranth import Module, Mux, Signal
+from amaranth import Cat, Module, Mux, Signal
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from permitline._fabric import registers
 from permitline._fabric.tables import INPUTS
 
-from .._parts import Data, delayed
+from .._parts import Data, delayed, named
 from .._registers import ports
 from .settings import MODE_BITS, SETTINGS
+
+_GROUP = 8
+_MODE_TO_LEFTOVER = 4
+"""Clocks until what a new mode leaves over has been looked at."""
 
 
 class Latches(wiring.Component):
@@ -17,7 +21,8 @@ class Latches(wiring.Component):
 
     A manual input stays faulted until a reset finds it healthy or bypassed. Every fault also stays
     until two PRes have carried it (`sent`), so that one lost frame cannot hide a short one.
-    `mode` is the mode whose bypasses `faults` was made with.
+    `mode` is the mode whose bypasses `faults` was made with. `leftover` is high from a
+    change of mode for as long as `faults` still holds, for those PRes, one that `mode` bypasses.
     """
 
     REGISTERS = (registers.RESET,)
@@ -31,6 +36,7 @@ class Latches(wiring.Component):
                 "sent": In(1),
                 "faults": Out(INPUTS),
                 "mode": Out(MODE_BITS),
+                "leftover": Out(1),
                 "bypassed": Out(INPUTS),
                 "reset_all": Out(1),
                 "csr": Out(ports.signature(self.REGISTERS)),
@@ -68,4 +74,17 @@ class Latches(wiring.Component):
         ]
         with m.If(self.sent):
             m.d.sync += [unsent.eq(active), sent_once.eq(unsent)]
+
+        changed = Data(_MODE_TO_LEFTOVER)
+        groups = Data(INPUTS // _GROUP)
+        is_new = settings.mode != delayed(m, settings.mode, name="last_mode")
+        m.d.sync += [
+            changed.eq(Cat(is_new, changed)),
+            self.leftover.eq(changed.any() | self.leftover & groups.any()),
+        ]
+        with m.If(self.leftover):
+            left = named(m, self.faults & ~latched & settings.mode_bypass, "left")
+            m.d.sync += groups.eq(
+                Cat(left.word_select(n, _GROUP).any() for n in range(len(groups)))
+            )
         return m

@@ -8,12 +8,13 @@ from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
 from permitline._fabric.tables import INPUTS, LOSS_TICKS, MODES, SOURCES
+from permitline._powerlink.wire import LEFTOVER_BIT
 
 from .._dll.process import HEARD
 from .._parts import Data, delayed, read_registered, ticker
 from .settings import MODE_BITS
 
-STATE = data.StructLayout({"faults": INPUTS, "mode": MODE_BITS})
+STATE = data.StructLayout({"faults": INPUTS, "mode": MODE_BITS, "leftover": 1})
 ACCEPTED = wiring.Signature({"valid": Out(1), "slot": Out(range(SOURCES)), "state": Out(STATE)})
 """`slot` and `state` stay still for at least 60 clocks after `valid`."""
 
@@ -59,7 +60,7 @@ class Sources(wiring.Component):
             m.d.sync += [
                 step.eq(i.sequence - previous),
                 in_sequence.eq(step.matches(1, 2)),
-                ours.eq((i.identity == self.identity) & (i.mode < MODES)),
+                ours.eq((i.identity == self.identity) & (i.mode[:LEFTOVER_BIT] < MODES)),
                 was_silent.eq(self.silent.bit_select(i.slot, 1)),
             ]
 
@@ -74,7 +75,8 @@ class Sources(wiring.Component):
         slot, state = Data(len(o.slot)), Data(STATE)
         m.d.comb += [o.slot.eq(slot), o.state.eq(state)]
         with m.If(i.good):
-            m.d.sync += [slot.eq(i.slot), state.eq(Cat(i.faults, i.mode))]
+            heard_state = Cat(i.faults, i.mode[:MODE_BITS], i.mode[LEFTOVER_BIT])
+            m.d.sync += [slot.eq(i.slot), state.eq(heard_state)]
 
         heard = Data(SOURCES)
         m.d.sync += heard.eq(Mux(o.valid, 1 << slot, 0))
