@@ -186,6 +186,9 @@ class Kind(Enum):
         Scope.PLANT, "HOST:DELIVERY", "Alarms are being delivered",
         "Whether notifications and Kafka messages get through", "failing", MINOR)
 
+    NETWORK_STATUS = _roll_up(
+        Scope.NETWORK, "NET:{NET}:STATUS", "{text}: network status",
+        "A fault while a node or cable is lost; unknown without the host link")
     NETWORK_MODE = Spec(
         Scope.NETWORK, "NET:{NET}:MODE", ENUM, "{text}: mode in effect", "The mode of its MN")
     HOST_LINK = _health(

@@ -50,7 +50,9 @@ class Display:
 
     def label(self, box: Box, text: str, size: int = 0) -> None:
         """With a `size`, a heading."""
-        widget = self._widget("label", box, text=text, vertical_alignment=1)
+        widget = self._widget(
+            "label", box, text=text, vertical_alignment=int(box.height < 2 * LINE)
+        )
         if size:
             font = add(widget, "font")
             add(font, "font", family="Liberation Sans", style="BOLD", size=float(size))

@@ -76,10 +76,10 @@ class _Pages:
         for area in self._areas:
             panels[area[0]].append((area[-1], find(Kind.GROUP, *area), self._area(area)))
         networks = [
-            (network.name, find(Kind.HOST_LINK, network.name), self._network(network))
+            (network.name, find(Kind.NETWORK_STATUS, network.name), self._network(network))
             for network in self._plant.networks
         ]
-        for title, tiles in (*panels.items(), ("Networks, and their links to the host", networks)):
+        for title, tiles in (*panels.items(), ("Networks", networks)):
             page.label(Box(MARGIN, y + _GAP, 600), plain(title), 16)
             y += ROW + _GAP
             for index, (text, pv, file) in enumerate(tiles):

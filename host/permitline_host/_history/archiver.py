@@ -83,7 +83,7 @@ def parse_time_ns(text: str) -> int:
 class _JsonEncoder:
     content_type = "application/json"
 
-    def __init__(self, name: str, headers: dict[str, str], is_enum: bool) -> None:
+    def __init__(self, name: str, headers: dict[str, str]) -> None:
         self._meta = json.dumps({"name": name, **headers})
         self._separator = ""
 
@@ -140,8 +140,7 @@ class _Api:
             raise InputError("'from' is later than 'to'")
         channel, thinned_ns = await self._channel(query.name)
         form = RawEncoder if request.match_info["form"] == "raw" else _JsonEncoder
-        is_enum = bool(channel.labels) and query.keeps_values
-        encoder = form(channel.name, _headers(channel, thinned_ns), is_enum)
+        encoder = form(channel.name, _headers(channel, thinned_ns))
         pieces: Iterator[bytes] = chain(
             map(encoder.encode, retrieve(self._reader, query, start_ns, end_ns)), [encoder.end()]
         )
@@ -218,7 +217,7 @@ class _Api:
     async def _channel(self, name: str) -> tuple[Channel, int | None]:
         if not name:
             raise InputError("the parameter 'pv' is missing")
-        for candidate in (name, re.sub(r"^p?[cv]a://|\.VAL$", "", name)):
+        for candidate in (name, re.sub(r"^(?:ca|pva)://|\.VAL$", "", name)):
             if found := await self._reader.run(self._reader.channel, candidate):
                 return found
         raise web.HTTPNotFound(text=f"{quote(name)} is not in the history\n")

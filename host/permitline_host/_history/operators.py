@@ -59,11 +59,6 @@ class Query:
             raise InputError(f"the number after {operator}_ must be at least 1")
         return cls(name, operator, argument)
 
-    @property
-    def keeps_values(self) -> bool:
-        """Whether it only chooses among samples, so that an enum stays one."""
-        return self.operator not in (*_STATISTICS, "count", "ncount")
-
 
 def retrieve(reader: Reader, query: Query, start_ns: int, end_ns: int) -> Iterator[list[Row]]:
     """Blocks of rows. Where samples are passed on, the last one before the period comes first."""
@@ -146,7 +141,7 @@ def _counts(rows: Iterable[Row], width_ns: int) -> Iterator[Row]:
 
 
 def _every(rows: Iterable[Row], step: int) -> Iterator[Row]:
-    """Phoebus plots long periods of an enum with this, so changes of severity are kept as well."""
+    """Changes of severity are kept as well, or a plot made with this could hide a trip."""
     severity = None
     for index, row in enumerate(rows):
         if index % step == 0 or row[2] != severity:

@@ -22,8 +22,9 @@ _LINE_END = 256
 
 
 class Payload(IntEnum):
+    """Enums go as INT. aaclient 0.0.5 misreads the format's 16-bit types: 1, 1, 1 as 1, 0, 1."""
+
     STRING = 0
-    ENUM = 3
     INT = 5
     DOUBLE = 6
     STRINGS = 7
@@ -36,10 +37,9 @@ class RawEncoder:
 
     content_type = "application/x-protobuf"
 
-    def __init__(self, name: str, headers: Mapping[str, str], is_enum: bool) -> None:
+    def __init__(self, name: str, headers: Mapping[str, str]) -> None:
         self._name = name
         self._headers = headers
-        self._is_enum = is_enum
         self._chunk: tuple[int, Payload] | None = None
 
     def start(self) -> bytes:
@@ -55,7 +55,7 @@ class RawEncoder:
                 if self._chunk != (year, payload):
                     pieces += [b"\n" * bool(self._chunk), self._header(year, payload, run[0][1])]
                     self._chunk = year, payload
-                if payload in (Payload.ENUM, Payload.INT, Payload.DOUBLE):
+                if payload in (Payload.INT, Payload.DOUBLE):
                     pieces.append(_scalar_lines(run, payload, year_ns))
                 else:
                     pieces += [_other_line(row, payload, year_ns) for row in run]
@@ -82,7 +82,7 @@ class RawEncoder:
             fits = value[:1] == b"q" and all(-(2**31) <= item < 2**31 for item in items)
             return Payload.INTS if fits else Payload.DOUBLES
         if isinstance(value, int) and -(2**31) <= value < 2**31:
-            return Payload.ENUM if self._is_enum and 0 <= value < 2**15 else Payload.INT
+            return Payload.INT
         return Payload.DOUBLE
 
     def _header(self, year: int, payload: Payload, first: Stored) -> bytes:
@@ -143,13 +143,9 @@ def _scalar_lines(rows: list[Row], payload: Payload, year_ns: int) -> bytes:
     times, values, severities, statuses = ([row[index] for row in rows] for index in range(4))
     seconds, nanoseconds = np.divmod(np.array(times, np.int64) - year_ns, SECOND)
     table: list[Any] = [*_varints(1, seconds), *_varints(2, nanoseconds)]
-    if payload is Payload.ENUM:
-        # Zigzag coding doubles a number that is not negative.
-        table += _varints(3, np.array(values, np.int64) * 2)
-    else:
-        form, wire_type = ("<i4", 5) if payload is Payload.INT else ("<f8", 1)
-        octets = np.array(values, form).view(np.uint8).reshape(len(rows), -1)
-        table += [3 << 3 | wire_type, *octets.T]
+    form, wire_type = ("<i4", 5) if payload is Payload.INT else ("<f8", 1)
+    octets = np.array(values, form).view(np.uint8).reshape(len(rows), -1)
+    table += [3 << 3 | wire_type, *octets.T]
     table += [*_varints(4, np.array(severities)), *_varints(5, np.array(statuses)), _LINE_END]
     grid = np.empty((len(rows), len(table)), np.int16)
     for index, column in enumerate(table):
