@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run test prove mutate lint timing docs bench-analyze clean
+.PHONY: run test prove mutate campaign lint timing docs half bench-analyze bench-history bench-scaling clean
 
 run: .venv/run.stamp
 	$(BIN)/permitline bench bench --out build/bench
@@ -22,14 +22,26 @@ prove: .venv/dev.stamp
 mutate: .venv/dev.stamp
 	$(BIN)/pytest -n 2 -m mutation -v tests/mutation
 
+half: .venv/dev.stamp
+	$(BIN)/pytest -m half -v tests/sim/test_half.py
+
+campaign: .venv/run.stamp
+	$(BIN)/python -m permitline_sim._campaign --out build/campaign --jobs 2
+
 timing: .venv/dev.stamp
 	$(BIN)/python -m permitline_boards._timing --out build/timing
 
 docs: .venv/dev.stamp
 	$(BIN)/python -m permitline._fabric.manual > docs/registers.md
 
+bench-history: .venv/run.stamp
+	$(BIN)/python benchmarks/history.py
+
 bench-analyze: .venv/run.stamp
 	$(BIN)/python benchmarks/analyze.py
+
+bench-scaling: .venv/run.stamp
+	$(BIN)/python benchmarks/scaling.py
 
 clean:
 	rm -rf build dist

@@ -21,6 +21,8 @@ from permitline._powerlink.wire import MN, Message
 
 _RIDDEN_THROUGH_CYCLES = 2.5
 """Good frames come two cycles apart if one is lost between them, and three if two are."""
+_PENALTY, _THRESHOLD = 8, 15
+"""POWERLINK's error counters go up by the first for a missing frame, and down by 1 a good cycle."""
 
 _Steps = Generator[simpy.Event, Any, None]
 
@@ -73,6 +75,8 @@ class Outcome:
     overruns: int = 0
     lost_nodes: int = 0
     """Times that a listener missed two frames of a node in a row, which trips its outputs."""
+    dropouts: int = 0
+    """Times that an error counter reached its threshold. The model lets the node run on."""
 
 
 class _Frame(NamedTuple):
@@ -117,6 +121,17 @@ class _Network:
         self._awaited: int | None = None
         self._answer = self.env.event()
         self._arriving_until_ns = 0.0
+        poll = Message.PRES if setup.chain_ns else Message.PREQ
+        self._errors = {
+            expected: 0
+            for node in setup.layout.nodes
+            for expected in (
+                (MN, node, Message.PRES),
+                *((node, MN, message) for message in (Message.SOC, poll, Message.SOA)),
+            )
+        }
+        """The error counter of each frame that is due once a cycle: receiver, sender and type."""
+        self._received: set[tuple[int, int, Message]] = set()
 
     def manage(self, cycles: int) -> _Steps:
         env, setup, outcome = self.env, self._setup, self.outcome
@@ -140,6 +155,14 @@ class _Network:
             periods = math.ceil(outcome.busy_ns[-1] / setup.cycle_ns)
             outcome.overruns += periods - 1
             yield env.timeout(max(0, began_ns + periods * setup.cycle_ns - env.now))
+            self._count_errors()
+
+    def _count_errors(self) -> None:
+        for expected, count in self._errors.items():
+            count = max(0, count - 1) if expected in self._received else count + _PENALTY
+            self.outcome.dropouts += count >= _THRESHOLD
+            self._errors[expected] = 0 if count >= _THRESHOLD else count
+        self._received.clear()
 
     def _announce(self, message: Message) -> _Steps:
         self._send(self._mn, message, None, self._setup.short_frame_ns)
@@ -201,6 +224,8 @@ class _Network:
             self._arriving_until_ns = end_ns
         if not good:
             return
+        if frame.message != Message.PREQ or frame.target == hub.node:
+            self._received.add((hub.node, frame.source, frame.message))
         if frame.source in hub.heard_ns and frame.message == Message.PRES:
             self._note_record(hub, frame, end_ns)
         if hub is self._mn:

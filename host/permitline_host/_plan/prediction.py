@@ -193,7 +193,7 @@ def _run(setup: Setup, options: Options) -> tuple[Outcome, dict[str, Any]]:
         size = len(setup.layout.nodes)
         raise InputError(f"--cycles: the model runs a network of {size} CNs for {most} at most")
     outcome = simulate(setup, cycles, loss=options.loss, seed=options.seed)
-    counts = ("frames", "damaged", "collisions", "timeouts", "overruns", "lost_nodes")
+    counts = ("frames", "damaged", "collisions", "timeouts", "overruns", "lost_nodes", "dropouts")
     return outcome, {
         "cycles": cycles,
         "jitter_ns": setup.jitter_ns,

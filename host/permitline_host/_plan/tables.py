@@ -97,6 +97,7 @@ def figures(network: dict[str, Any]) -> Table:
             ("timeouts", "timeout"),
             ("overruns", "overrun"),
             ("lost_nodes", "lost node"),
+            ("dropouts", "dropout"),
         )
     ]
     notes.append(

@@ -11,16 +11,17 @@ import cocotb
 from .runner import JOBS_VARIABLE, Job
 
 TIMEOUT_MS = 4
-"""Of simulated time, for each test."""
+"""Of simulated time, for each test, unless its module has a `TIMEOUT_MS` of its own."""
 
 
 def _test(job: Job, name: str) -> object:
-    function = getattr(importlib.import_module(job.module), job.function)
+    module = importlib.import_module(job.module)
+    function, timeout_ms = getattr(module, job.function), getattr(module, "TIMEOUT_MS", TIMEOUT_MS)
 
     async def body(dut: Any) -> None:
         await function(dut, **job.arguments)
 
-    return cocotb.test(name=name, timeout_time=TIMEOUT_MS, timeout_unit="ms")(body)
+    return cocotb.test(name=name, timeout_time=timeout_ms, timeout_unit="ms")(body)
 
 
 for _index, _job in enumerate(pickle.loads(Path(os.environ[JOBS_VARIABLE]).read_bytes())):

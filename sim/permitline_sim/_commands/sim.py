@@ -41,7 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--scenario",
         metavar="FILE",
         type=Path,
-        help="default: the example's own, or one that trips and resets a few inputs",
+        help="a file, or the name of one that ships with the example;"
+        " default: the example's own, or one that trips and resets a few inputs",
     )
     add_common_arguments(parser)
     parser.add_argument("--vcd", action="store_true", help="also write the signals to pins.vcd")
