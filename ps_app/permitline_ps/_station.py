@@ -416,5 +416,6 @@ class Station:
             self._admit()
             network.dispatcher.mark_started(self.id)
         if receipt := network.collector.receive(self.id, data, self.remote.path_ns):
-            slot = network.slots.send(receipt.frame(self.id), Priority.SEARCH)
+            # Behind the other nodes' reports it would come so late that this one is sent again.
+            slot = network.slots.send(receipt.frame(self.id), Priority.BOOT)
             yield from self.remote.wait(lambda: slot.done)

@@ -34,7 +34,7 @@ def worst_errors_ns(rig, rounds, pause_cycles):
     def stamps():
         return [event for event in rig.events("input", "output") if event.time_ns > began_ns]
 
-    assert rig.within(10 * len(rig.nodes) + 20, lambda: len(stamps()) >= len(rig.changes))
+    assert rig.within((rounds + 8) * len(rig.nodes), lambda: len(stamps()) >= len(rig.changes))
     worst = {"input": 0, "output": 0}
     for name in {change.signal for change in rig.changes}:
         events = [event for event in stamps() if event.signal == name]

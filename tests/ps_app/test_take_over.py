@@ -10,7 +10,7 @@ from permitline.model import InterlockModel
 from permitline.scenario import parse_scenario
 from permitline_ps.application import NodeApplication, State
 from tests.ps_app.rig import MN, MS, SCHEDULES, Rig, line_plant
-from tests.support.plants import output_row, rule
+from tests.support.plants import input_row, output_row, rule
 
 SLOW = {
     "signals": [output_row("SLOW:2", 2, 1), output_row("SLOW:MN", MN, 2)],
@@ -111,7 +111,7 @@ def test_a_new_mn_boots_what_is_missing_between_running_nodes(tmp_path):
 
 
 def test_another_configuration_starts_cold(tmp_path):
-    plants = [line_plant(tmp_path, nodes=(1,))]
+    plants = [line_plant(tmp_path, nodes=(1,), signals=[input_row("OLD", 1, 77)])]
 
     def application(bus, _, *rest):
         return NodeApplication(bus, plants[-1], *rest)
@@ -119,7 +119,7 @@ def test_another_configuration_starts_cold(tmp_path):
     with Rig(plants[0], application=application) as rig:
         rig.boot()
         rig.mn.submit(SetMode("commissioning"))
-        assert rig.command(Bypass("IN:1", 1000 * MS)) is None
+        assert rig.command(Bypass("OLD", 1000 * MS)) is None
         plants.append(replace(plants[0], watchdog_ns=90 * MS))
         for node in (1, MN):
             rig.restart(node, 0)
