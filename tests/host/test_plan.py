@@ -64,6 +64,16 @@ def test_the_model_agrees_with_the_formulas(tmp_path, layout, speed, schedule):
     assert own["worst_response_ns"] < model["worst_response_ns"] <= own["one_lost_frame_ns"]
 
 
+@pytest.mark.parametrize("schedule", ["chained", "polled"])
+def test_the_longest_line_is_free_of_collisions(tmp_path, schedule):
+    lines = [network(range(1, 240), cable="1000m", phy="2us", schedule=schedule)]
+    signals = [input_row("IN", 239, 0), output_row("OUT", 240, 0)]
+    plant = write_plant(tmp_path, signals, [rule('"IN"', "OUT")], lines)
+    own = predict(plant, Options())["networks"]["main"]
+    assert (own["model"]["collisions"], own["model"]["overruns"]) == (0, 0)
+    assert 1 <= own["worst_response_ns"] / own["model"]["worst_response_ns"] < 1.01
+
+
 def test_a_star_of_two_by_hand(tmp_path):
     plant = line(tmp_path, [1, 2], cable="10m", schedule="polled")
     own = predict(plant, Options(layout="star"))["networks"]["main"]
@@ -85,13 +95,14 @@ def test_fewer_hubs_and_faster_links_shorten_a_long_line(tmp_path):
 def test_the_model_finds_what_a_wrong_plan_would_do(tmp_path, schedule):
     stated, slower = (
         formulas.setup(
-            responses(line(tmp_path, [1, 2, 3], schedule=schedule, phy=phy)).hops["main"], 8
+            responses(line(tmp_path, [1, 2, 3], schedule=schedule, phy=phy)).hops["main"], 0
         )
         for phy in ("300ns", "600ns")
     )
     assert simulate(stated, 10).collisions == 0
     assert simulate(replace(stated, layout=slower.layout), 10).collisions > 0
     assert simulate(replace(stated, cycle_ns=stated.cycle_ns - 2000), 10).overruns == 10
+    assert simulate(replace(stated, jitter_ns=300), 30).collisions > 0
     lossy = simulate(stated, 300, loss=0.1)
     assert lossy.lost_nodes > 0 and lossy.dropouts > 0 and simulate(stated, 30).dropouts == 0
     assert simulate(stated, 20, loss=0.1, seed=1) == simulate(stated, 20, loss=0.1, seed=1)

@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--cable", metavar="LENGTH", help="between neighbouring nodes, as in 24m")
     add = parser.add_argument_group("the discrete-event model").add_argument
     add("--cycles", metavar="N", help="to run; default: up to 200, fewer for a large network")
-    add("--jitter", metavar="TIME", help="that a node adds to a frame at most; default: a clock")
+    add("--jitter", metavar="TIME", help="that a node adds at most, besides its clock's phase")
     add("--loss", metavar="CHANCE", help="that a link damages a frame, as in 1e-4; default: 0")
     add("--seed", metavar="N", help="default: 0")
 

@@ -75,6 +75,7 @@ def setup(hops: Hops, jitter_ns: float) -> Setup:
         mn_turnaround_ns=medium.mn_turnaround_ns - medium.clock_ns,
         mn_gap_ns=medium.mn_gap_ns,
         jitter_ns=jitter_ns,
+        clock_ns=medium.clock_ns,
         gap_ns=medium.gap_ns,
         short_frame_ns=medium.short_frame_ns,
         poll_frame_ns=medium.short_frame_ns,

@@ -18,6 +18,7 @@ import simpy
 
 from permitline._layout import Layout
 from permitline._powerlink.wire import MN, Message
+from permitline._timing import CLOCK_SPREAD
 
 _RIDDEN_THROUGH_CYCLES = 2.5
 """Good frames come two cycles apart if one is lost between them, and three if two are."""
@@ -29,7 +30,8 @@ _Steps = Generator[simpy.Event, Any, None]
 
 @dataclass(frozen=True)
 class Setup:
-    """Latencies are the least; each frame that enters a node adds up to `jitter_ns` to them."""
+    """Latencies are the least. A frame that enters a node also waits for the node's clock, whose
+    phase drifts against the sender's, and then for up to `jitter_ns` at random."""
 
     layout: Layout
     cycle_ns: float
@@ -46,6 +48,7 @@ class Setup:
     timeouts_ns: dict[int, float]
     """Of each polled CN, or of the last in a chain."""
     chain_ns: dict[int, float] = field(default_factory=dict)
+    clock_ns: float = 0
     mn_sends_pres: bool = True
     async_frame_ns: float = 0
     """What the farthest CN sends in every cycle. With 0, `async_timeout_ns` is simply set aside."""
@@ -91,7 +94,9 @@ class _Frame(NamedTuple):
 class _Hub:
     node: int
     latency_ns: float
-    links: list[tuple[_Hub, float]] = field(default_factory=list)
+    clock_error: float
+    links: list[tuple[_Hub, float, float]] = field(default_factory=list)
+    """Each neighbour, the delay to it, and the phase of its clock at time 0, from 0 to 1."""
     free_ns: float = -math.inf
     heard_ns: dict[int, float | None] = field(default_factory=dict)
     """For each node that this one relies on, when its last good PRes started."""
@@ -112,10 +117,15 @@ class _Network:
         self.env = simpy.Environment()
         self.outcome = Outcome()
         self._setup, self._loss, self._random = setup, loss, draw.random
-        self._hubs = {node: _Hub(node, setup.hub_ns) for node in setup.layout.links}
-        self._mn = self._hubs[MN] = _Hub(MN, 0)
+        self._hubs = {
+            node: _Hub(
+                node, 0 if node == MN else setup.hub_ns, (draw.random() - 0.5) * CLOCK_SPREAD
+            )
+            for node in (MN, *setup.layout.links)
+        }
+        self._mn = self._hubs[MN]
         for near, far, delay_ns in setup.layout.neighbours():
-            self._hubs[near].links.append((self._hubs[far], delay_ns))
+            self._hubs[near].links.append((self._hubs[far], delay_ns, draw.random()))
         for source, sink in setup.listeners:
             self._hubs[sink].heard_ns[source] = None
         self._awaited: int | None = None
@@ -210,11 +220,15 @@ class _Network:
             self.outcome.collisions += 1
             return
         hub.free_ns = now_ns + frame.length_ns
-        for neighbour, delay_ns in hub.links:
+        clock_ns = self._setup.clock_ns
+        for neighbour, delay_ns, phase in hub.links:
             if neighbour is not origin:
                 survives = good and self._random() >= self._loss
                 self.outcome.damaged += good and not survives
                 delay_ns += neighbour.latency_ns + self._random() * self._setup.jitter_ns
+                if clock_ns:
+                    drift_ns = (neighbour.clock_error - hub.clock_error) * now_ns
+                    delay_ns += (phase * clock_ns + drift_ns) % clock_ns
                 self._after(delay_ns, partial(self._repeat, neighbour, hub, frame, survives))
         if origin is not None:
             self._receive(hub, frame, good, now_ns - hub.latency_ns + frame.length_ns)

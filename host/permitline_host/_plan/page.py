@@ -42,12 +42,10 @@ def sweep(network: dict[str, Any], against: str, figure: str) -> Markup:
     for value in ticks(0, points[-1][key], 6):
         plot.line(plot.x(value), plot.top, plot.x(value), plot.bottom, "grid")
         plot.text(plot.x(value), plot.bottom + 17, f"{value:g}", "tick middle")
-    for power in range(math.floor(low), math.ceil(high)):
-        for time_ns in (factor * 10**power for factor in (1, 2, 5)):
-            if low <= math.log10(time_ns) <= high:
-                y = plot.y(math.log10(time_ns))
-                plot.line(plot.left, y, plot.right, y, "grid")
-                plot.text(plot.left - 8, y + 4, f"{time_ns / 1000:g}", "tick end")
+    for time_ns in _logarithmic_ticks(low, high):
+        y = plot.y(math.log10(time_ns))
+        plot.line(plot.left, y, plot.right, y, "grid")
+        plot.text(plot.left - 8, y + 4, f"{time_ns / 1000:.7g}", "tick end")
     plot.line(plot.left, plot.bottom, plot.right, plot.bottom, "axis")
     plot.text((plot.left + plot.right) / 2, plot.bottom + 37, title, "middle")
     plot.y_title(f"{_TITLES[figure]}, \N{MICRO SIGN}s")
@@ -65,6 +63,15 @@ def sweep(network: dict[str, Any], against: str, figure: str) -> Markup:
             if point is nearest and name == (network["schedule"] if len(names) > 1 else name):
                 plot.dot(*place, 6, "ring")
     return plot.render()
+
+
+def _logarithmic_ticks(low: float, high: float) -> list[float]:
+    """Between two powers of ten. Less than a decade would hold too few of 1, 2 and 5."""
+    if high - low < 1:
+        return ticks(10**low, 10**high, 8)
+    powers = range(math.floor(low), math.ceil(high))
+    values = (factor * 10.0**power for power in powers for factor in (1, 2, 5))
+    return [value for value in values if low <= math.log10(value) <= high]
 
 
 def cycle(network: dict[str, Any]) -> Markup:

@@ -123,8 +123,7 @@ def _by_permitline(
     plant: Plant, network: Network, responses: Responses, options: Options
 ) -> dict[str, Any]:
     hops, paths = responses.hops[network.name], responses.between_nodes(network.name)
-    jitter_ns = hops.plan.medium.clock_ns if options.jitter_ns is None else options.jitter_ns
-    outcome, model = _run(formulas.setup(hops, jitter_ns), options)
+    outcome, model = _run(formulas.setup(hops, options.jitter_ns or 0), options)
     # The model has the frames' part of a response; what happens inside the two nodes is added.
     responses_ns = [
         paths[pair].bound.no_loss_ns - hops.transport_ns(*pair) + transport_ns
@@ -196,6 +195,7 @@ def _run(setup: Setup, options: Options) -> tuple[Outcome, dict[str, Any]]:
     counts = ("frames", "damaged", "collisions", "timeouts", "overruns", "lost_nodes", "dropouts")
     return outcome, {
         "cycles": cycles,
+        "clock_jitter_ns": setup.clock_ns,
         "jitter_ns": setup.jitter_ns,
         "loss": options.loss,
         "seed": options.seed,

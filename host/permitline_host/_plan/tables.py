@@ -100,8 +100,9 @@ def figures(network: dict[str, Any]) -> Table:
             ("dropouts", "dropout"),
         )
     ]
+    jitter_ns = model["clock_jitter_ns"] + model["jitter_ns"]
     notes.append(
-        f"Model: {counted(model['cycles'], 'cycle')}, jitter up to {model['jitter_ns']:g} ns a"
+        f"Model: {counted(model['cycles'], 'cycle')}, jitter up to {jitter_ns:.0f} ns a"
         f" node, loss {model['loss']:g} a link; {', '.join(events)}."
     )
     return Table(["", "Formulas", "Model"], rows, range(1, 3), tuple(notes))
