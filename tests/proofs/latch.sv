@@ -39,7 +39,7 @@ always @* if (!was_reset[1]) begin
     if (was_latched && was_manual && !latched)
         only_by_a_reset_while_healthy: assert (was_asked[2] && !was_active);
     latch_is_a_fault: assert (!was_latched || fault);
-    two_frames_carry_it: assert (owed == 0 || fault && node.engine.record[64 + channel]);
+    two_frames_carry_it: assert (owed == 0 || fault && node.engine.record[channel]);
 
     loss_latches: assert (!was_silent || lost);
     if (was_lost && !lost) loss_only_by_a_general_reset: assert (was_general[3]);

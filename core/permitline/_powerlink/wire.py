@@ -122,15 +122,16 @@ SYNC_NODE = Span(28, 4)
 SYNC_DELAY_NS = Span(32, 4)
 
 # The interlock record, with which the payload of every Permitline PRes begins.
-RECORD_IDENTITY = Span(24, 4)
-RECORD_SEQUENCE = Span(28, 2)
-RECORD_MODE = Span(30)
-LEFTOVER_BIT = 7
-"""Of RECORD_MODE: the faults still include some that only the mode before this one counted."""
-RECORD_ACKNOWLEDGE = Span(31)
-RECORD_FAULTS = Span(32, 16)
-RECORD_PERMITS = Span(48, 4)
-RECORD_BYTES = RECORD_PERMITS.end - PAYLOAD_OFFSET
+# The counters come last, where Wireshark's search for openSAFETY frames does not reach: earlier in
+# the payload, some of their values pass for one, and the PRes shows as malformed.
+RECORD_FAULTS = Span(24, 16)
+RECORD_PERMITS = Span(40, 4)
+RECORD_IDENTITY = Span(44, 4)
+RECORD_SEQUENCE = Span(48, 2)
+RECORD_MODE = Span(50)
+RECORD_ACKNOWLEDGE = Span(51)
+RECORD_END = RECORD_ACKNOWLEDGE.end
+RECORD_BYTES = RECORD_END - PAYLOAD_OFFSET
 
 
 def wire_bytes(length: int) -> int:

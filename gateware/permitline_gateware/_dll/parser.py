@@ -12,7 +12,7 @@ from .._mac.receiver import RECEIVED
 from .._parts import Data
 
 _FIRST = wire.SOURCE_MAC.offset
-_END = wire.RECORD_PERMITS.end
+_END = wire.RECORD_END
 QUIET_BITS = INBOX_HEADER["delay"].width
 
 MESSAGES = data.StructLayout({"soc": 1, "preq": 1, "pres": 1, "soa": 1, "asnd": 1})

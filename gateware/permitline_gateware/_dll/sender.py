@@ -17,14 +17,14 @@ FRAME = struct(words.FRAME)
 LAUNCH = wiring.Signature({"start": Out(1), "frame": Out(FRAME), "busy": In(1)})
 """`start` may pulse only while `busy` is low; `busy` rises in the next clock."""
 
-_RECORD = (
-    wire.RECORD_IDENTITY,
-    wire.RECORD_SEQUENCE,
-    wire.RECORD_MODE,
-    wire.RECORD_ACKNOWLEDGE,
-    wire.RECORD_FAULTS,
-    wire.RECORD_PERMITS,
-)
+_RECORD = {
+    "faults": wire.RECORD_FAULTS,
+    "permits": wire.RECORD_PERMITS,
+    "identity": wire.RECORD_IDENTITY,
+    "sequence": wire.RECORD_SEQUENCE,
+    "mode": wire.RECORD_MODE,
+    "acknowledge": wire.RECORD_ACKNOWLEDGE,
+}
 _LIVE = {
     "state": wire.STATE,
     "ready": wire.FLAGS,
@@ -36,18 +36,9 @@ _LIVE = {
     "sync_delay_ns": wire.SYNC_DELAY_NS,
 }
 LIVE = data.StructLayout({name: 8 * span.size for name, span in _LIVE.items()})
-RECORD = data.StructLayout(
-    {
-        name: 8 * span.size
-        for name, span in zip(
-            ("identity", "sequence", "mode", "acknowledge", "faults", "permits"),
-            _RECORD,
-            strict=True,
-        )
-    }
-)
+RECORD = data.StructLayout({name: 8 * span.size for name, span in _RECORD.items()})
 _FIRST = wire.STATE.offset
-_END = wire.RECORD_PERMITS.end
+_END = wire.RECORD_END
 
 
 class Sender(wiring.Component):
@@ -78,12 +69,12 @@ class Sender(wiring.Component):
             return [(_LIVE[name], self.live[name]) for name in names]
 
         pres = live("state", "ready", "request")
-        record = Span(wire.PAYLOAD_OFFSET, wire.RECORD_BYTES), self.record.as_value()
+        record = [(span, self.record[name]) for name, span in _RECORD.items()]
         return {
             Kind.SOC: live("seconds", "nanoseconds", "relative_us"),
             Kind.PREQ: live("ready"),
             Kind.PRES: pres,
-            Kind.PRES_RECORD: [*pres, record],
+            Kind.PRES_RECORD: pres + record,
             Kind.SOA: live("state"),
             Kind.RESPONSE: [*live("request"), (wire.RESPONSE_STATE, self.live.state)],
             Kind.SYNC_RESPONSE: live("sync_node", "sync_delay_ns"),

@@ -38,7 +38,7 @@ class Record:
         return cls(**{name: span.get(burst.data) for name, span in _RECORD.items()})
 
     def payload(self) -> bytes:
-        data = bytearray(wire.RECORD_PERMITS.end)
+        data = bytearray(wire.RECORD_END)
         for name, span in _RECORD.items():
             span.put(data, getattr(self, name))
         return bytes(data[wire.PAYLOAD_OFFSET :])
