@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-__all__ = ["Bypass", "Command", "Reset", "SetMode", "Unbypass"]
+__all__ = ["Bypass", "Command", "Reset", "SetMode", "SetOutput", "Unbypass"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,4 +44,12 @@ class SetMode(_Signed):
     mode: str
 
 
-Command = Reset | Bypass | Unbypass | SetMode
+@dataclass(frozen=True)
+class SetOutput(_Signed):
+    """Switch a remote output on or off."""
+
+    signal: str
+    on: bool
+
+
+Command = Reset | Bypass | Unbypass | SetMode | SetOutput

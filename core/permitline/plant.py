@@ -72,7 +72,10 @@ class Input:
 
 @dataclass(frozen=True)
 class Output:
-    """An output pin: high for permit, low for inhibit. With `readback`, it is sensed as well."""
+    """An output pin: high for permit, low for inhibit. With `readback`, it is sensed as well.
+
+    A `remote` one has no rules. It is off until an operator switches it on.
+    """
 
     name: str
     network: str
@@ -83,6 +86,7 @@ class Output:
     path: Path | None = field(default=None, compare=False)
     line: int | None = field(default=None, compare=False)
     readback: bool = False
+    remote: bool = False
 
 
 @dataclass(frozen=True)
@@ -206,6 +210,8 @@ class Plant:
         }
         if sensed := sorted(output.name for output in self.outputs if output.readback):
             form["readback"] = sensed
+        if remote := sorted(output.name for output in self.outputs if output.remote):
+            form["remote"] = remote
         return _sha256(json.dumps(form, sort_keys=True, separators=(",", ":")))
 
     @cached_property

@@ -1,0 +1,85 @@
+"""What the IOC and the console may ask of the host's service. `_service.Service` provides it.
+
+All of it belongs to the event loop's thread.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from permitline.commands import Command
+from permitline.plant import Plant
+
+from ._alarms import Alarms
+from ._history import Action, History, PostMortem
+from ._pvs import PVs
+from ._settings import Settings
+from ._state import PlantState
+
+
+@dataclass(frozen=True)
+class Result:
+    """How a command ended. `text` is a sentence that says what each network did."""
+
+    ok: bool
+    text: str
+    errors: dict[str, str | None] = field(default_factory=dict)
+    """For each network that it was sent to: None, or why it was not carried out in full."""
+
+
+class Simulation(Protocol):
+    """The twin behind `permitline up`. A request that cannot be met raises `InputError`."""
+
+    faulted: set[str]
+    """The inputs whose pins are driven to fault."""
+    cut: set[tuple[str, int]]
+    """Cables, keyed as in `PlantState.cables`: by network and the node that they lead to."""
+    off: set[tuple[str, int]]
+    """The nodes without power."""
+
+    async def drive(self, signal: str, ok: bool) -> None:
+        """An input that a wire drives is refused."""
+
+    async def connect(self, network: str, node: int, connected: bool) -> None:
+        """Cuts or mends the cable that leads to `node`."""
+
+    async def power(self, network: str, node: int, on: bool) -> None: ...
+
+    def listen(self, listener: Callable[[], object]) -> Callable[[], None]:
+        """Calls `listener` after any of the sets has changed. Returns what stops that."""
+
+
+class HostService(Protocol):
+    plant: Plant
+    pvs: PVs
+    """The names of the alarms, and of the samples in the history."""
+    settings: Settings
+    state: PlantState
+    alarms: Alarms
+    """Acknowledge and shelve here directly. The journal logs it."""
+    history: History
+    simulation: Simulation | None
+    """Only under `up`."""
+
+    @property
+    def post_mortems(self) -> Sequence[PostMortem]:
+        """The latest 20 since the start, newest first. The history has them all, by `key`.
+
+        `name` and `time_ns` are the first fault's, and `data` is
+
+            {"format": 1, "first_fault": EVENT, "events": [EVENT, ...], "dropped": 0}
+
+        with the events from shortly before the fault, by time. An EVENT has `time_ns`, `network`,
+        `node`, `kind`, `signal`, `state`, `exact` and `text`, as in docs/post-mortem.md. The
+        newest is replaced as its events come in.
+        """
+
+    async def command(
+        self, command: Command, user: str, reason: str = "", origin: str = "console"
+    ) -> Result:
+        """Sends it to each network concerned, and logs it with its result. It never raises."""
+
+    def log(self, action: Action) -> None:
+        """Stores any other action, such as a login."""

@@ -1,0 +1,309 @@
+"""The live picture of a plant, which the IOC and the console both read. It needs no EPICS.
+
+    state.inputs["GUN:VAC"].latched           state.why("GUN:TRIG")
+    state.nodes["main", 3].online             state.cables["main", 3].up
+    state.groups["ring", "vacuum"].status     state.networks["main"].linked
+    state.mode, state.first_fault, state.status
+    stop = state.listen(lambda item, time_ns: ...)
+
+`_interface.py` describes the service that holds it. All of it belongs to the event loop's thread,
+and only that service changes it. Times are Unix time in ns. What is not `valid` keeps its last
+known values, which must not be shown as present ones.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from permitline._fabric.compiler import compiled_plan
+from permitline._powerlink.wire import State
+from permitline._rules import AtLeast, Expression, Faulted, Not, evaluate
+from permitline.plant import Input, Network, Output, Plant
+
+from ._pv_kinds import Status
+from ._pvs import Group, group_of, node_label
+
+_log = logging.getLogger("permitline.host")
+
+
+@dataclass(frozen=True)
+class OperatorBypass:
+    """`user` and `reason` are empty if the MN's application has been restarted since."""
+
+    user: str
+    reason: str
+    end_ns: int
+
+
+@dataclass(eq=False, slots=True)
+class InputState:
+    signal: Input
+    group: Group
+    valid: bool = False
+    """The host hears the MN, and the MN hears the input's node."""
+    ok: bool = True
+    """Live: the pin after its filter, bypassed or not."""
+    latched: bool = False
+    """The rules see a fault: after bypass and latch."""
+    bypass: OperatorBypass | None = None
+    bypassed_by_mode: bool = False
+    changed_ns: int = 0
+    """The last change of `ok` or `latched`; 0 if none is known."""
+
+    @property
+    def status(self) -> Status:
+        if not self.valid:
+            return Status.UNKNOWN
+        if self.latched:
+            return Status.FAULT
+        hidden = self.bypass or (self.bypassed_by_mode and not self.ok)
+        return Status.BYPASSED if hidden else Status.OK
+
+
+@dataclass(eq=False, slots=True)
+class OutputState:
+    signal: Output
+    group: Group
+    valid: bool = False
+    permit: bool = False
+    readback_ok: bool = True
+    changed_ns: int = 0
+
+    @property
+    def status(self) -> Status:
+        if not self.valid:
+            return Status.UNKNOWN
+        if not self.readback_ok:
+            return Status.FAULT
+        return Status.OK if self.permit or self.signal.remote else Status.INHIBIT
+
+
+@dataclass(eq=False, slots=True)
+class NodeState:
+    network: str
+    node: int
+    valid: bool = False
+    """The host hears this network's MN."""
+    state: State = State.OFF
+    heard: bool = False
+    """It is in the cycle and reports, so its signals are valid."""
+    online: bool = False
+    """It is heard, and has not stopped protecting. Otherwise `cause` says why."""
+    cause: str = ""
+    needs_reset: bool = False
+    """It has been out since the last general reset, as far as this host has seen."""
+    counters: dict[str, int] = field(default_factory=dict)
+    """The error counters, by the names in `_pvs.ERROR_COUNTERS`."""
+    diagnostics: tuple[tuple[str, str], ...] = ()
+    """What the MN finds wrong with it: names and texts."""
+    changed_ns: int = 0
+
+    @property
+    def label(self) -> str:
+        return f"{self.network} {node_label(self.node)}"
+
+
+@dataclass(eq=False, slots=True)
+class CableState:
+    """The cable that leads to `node` from `towards_mn`."""
+
+    network: str
+    node: int
+    towards_mn: int
+    up: bool | None = None
+    """False: the line is silent from here on, so this cable is cut or `node` has no power.
+    None: unknown, because it lies beyond such a place or the host does not hear the MN."""
+    changed_ns: int = 0
+
+
+@dataclass(eq=False, slots=True)
+class NetworkState:
+    network: Network
+    planned_cycle_ns: int
+    linked: bool = False
+    """The host hears the MN. Otherwise `problem` says what is known about why not."""
+    problem: str = "nothing has come from the MN yet"
+    mode: str | None = None
+    mean_cycle_ns: float | None = None
+    cycles: int = 0
+    rejected: int = 0
+    """Datagrams that either end refused."""
+    missed: int = 0
+    """Events that were overwritten before the host had them."""
+    status: Status = Status.UNKNOWN
+    """FAULT while a node is not online."""
+    changed_ns: int = 0
+
+
+@dataclass(eq=False, slots=True)
+class GroupState:
+    """A group with all below it. The path `()` is the whole plant."""
+
+    path: Group
+    status: Status = Status.UNKNOWN
+    counts: Counter[Status] = field(default_factory=Counter)
+    """How many of its signals have each status."""
+
+
+@dataclass(frozen=True)
+class FirstFault:
+    """`name` is a signal's or, for other kinds than "latch", a PV's without the prefix."""
+
+    name: str
+    kind: str
+    """One of "latch", "readback", "node" or "link"."""
+    network: str
+    node: int
+    signal: str | None
+    time_ns: int
+    text: str = ""
+
+
+@dataclass(frozen=True)
+class Reason:
+    """One cause of an inhibit, with a sentence for the operator."""
+
+    kind: str
+    """One of "unknown", "stopped", "rule", "ps-rule", "lost", "remote" or "reset"."""
+    text: str
+    rule: str | None = None
+    inputs: tuple[str, ...] = ()
+    """The inputs whose state makes the rule hold, or that are lost."""
+    node: int | None = None
+
+
+class PlantState:
+    def __init__(self, plant: Plant) -> None:
+        self.plant = plant
+        self.inputs = {each.name: InputState(each, group_of(each)) for each in plant.inputs}
+        self.outputs = {each.name: OutputState(each, group_of(each)) for each in plant.outputs}
+        self.networks = {
+            each.name: NetworkState(each, compiled_plan(plant, each.name).cycle_ns)
+            for each in plant.networks
+        }
+        self.nodes = {(n.name, i): NodeState(n.name, i) for n in plant.networks for i in n.chain}
+        self.cables = {
+            (n.name, node): CableState(n.name, node, before)
+            for n in plant.networks
+            for before, node in zip(n.chain, n.nodes, strict=False)
+        }
+        self.groups: dict[Group, GroupState] = {(): GroupState(())}
+        self.mode: str | None = None
+        """None while a network's is unknown, or the networks differ."""
+        self.first_fault: FirstFault | None = None
+        """The earliest since the last general reset."""
+        self.history_problem: str | None = None
+        self.delivery_problem: str | None = None
+        self._listeners: list[Callable[[Item, int], object]] = []
+        self._above: dict[Group, list[GroupState]] = {}
+        for signal in self.signals():
+            paths = [signal.group[:depth] for depth in range(len(signal.group), -1, -1)]
+            above = [self.groups.setdefault(path, GroupState(path)) for path in paths]
+            self._above[signal.group] = above
+            for group in above:
+                group.counts[Status.UNKNOWN] += 1
+
+    @property
+    def status(self) -> Status:
+        return self.groups[()].status
+
+    def signals(self) -> Iterator[InputState | OutputState]:
+        yield from self.inputs.values()
+        yield from self.outputs.values()
+
+    def listen(self, listener: Callable[[Item, int], object]) -> Callable[[], None]:
+        """Calls `listener(item, time_ns)` after each change. Returns the function that stops it.
+
+        The item is the object that changed: this one for the mode, the first fault and the host's
+        problems. Every edge is told, thousands at once in a flood, so do little here. A group is
+        told of when its `status` changes, but not when only its `counts` do.
+        """
+        self._listeners.append(listener)
+        return lambda: self._listeners.remove(listener)
+
+    def why(self, name: str) -> list[Reason]:
+        """Why an output does not permit; empty if it does. Worked out here, from this state."""
+        output = self.outputs[name]
+        signal = output.signal
+        network, own = self.networks[signal.network], self.nodes[signal.network, signal.node]
+        if not network.linked:
+            return [Reason("unknown", f"the host does not hear network {signal.network}")]
+        if not output.valid:
+            return [Reason("unknown", f"{own.label} is lost: {own.cause}", node=own.node)]
+        if output.permit:
+            return []
+        reasons = []
+        if not own.online:
+            reasons.append(Reason("stopped", f"{own.label} is stopped: {own.cause}", node=own.node))
+        rules, mode = self.plant.rules_of(name), network.mode or ""
+        named = [self.inputs[each] for each in sorted({i for r in rules for i in r.inputs})]
+        faulted = {each.signal.name for each in named if each.latched}
+        for rule in rules:
+            if evaluate(rule.expression, faulted, mode):
+                kind = "ps-rule" if rule.engine == "ps" else "rule"
+                behind = tuple(dict.fromkeys(_behind(rule.expression, True, faulted, mode)))
+                reasons.append(Reason(kind, rule.when, rule.name, behind))
+        relied: dict[int, list[str]] = {}
+        for each in named:
+            if each.signal.node != signal.node and not each.bypassed_by_mode:
+                relied.setdefault(each.signal.node, []).append(each.signal.name)
+        for node, inputs in relied.items():
+            source = self.nodes[signal.network, node]
+            if not source.online:
+                text = f"its rules read {source.label}, which is out: {source.cause}"
+                reasons.append(Reason("lost", text, inputs=tuple(inputs), node=node))
+            elif source.needs_reset:
+                text = f"its rules read {source.label}, which was out; a general reset is needed"
+                reasons.append(Reason("reset", text, node=node))
+        if own.online and own.needs_reset:
+            text = f"{own.label} has started or been out since the last general reset"
+            reasons.append(Reason("reset", text, node=own.node))
+        if signal.remote:
+            reasons.append(Reason("remote", "it is a remote output, and is switched off"))
+        text = "no rule holds, so an earlier loss or stop is latched; a general reset clears it"
+        return reasons or [Reason("reset", text)]
+
+    def change(self, item: Item, time_ns: int, **fields: Any) -> bool:
+        """For the service: sets the fields and, if any differed, tells the listeners."""
+        if all(getattr(item, key) == value for key, value in fields.items()):
+            return False
+        signal = item if isinstance(item, InputState | OutputState) else None
+        before = signal.status if signal else Status.UNKNOWN
+        for key, value in fields.items():
+            setattr(item, key, value)
+        self._tell(item, time_ns)
+        if signal and (after := signal.status) is not before:
+            for group in self._above[signal.group]:
+                group.counts[before] -= 1
+                group.counts[after] += 1
+                if after > group.status or not group.counts[group.status]:
+                    group.status = max(status for status, count in group.counts.items() if count)
+                    self._tell(group, time_ns)
+        return True
+
+    def _tell(self, item: Item, time_ns: int) -> None:
+        for listener in tuple(self._listeners):
+            try:
+                listener(item, time_ns)
+            except Exception:
+                # A broken page must not keep a change from the PVs, or the other way round.
+                _log.exception("a listener failed on a %s", type(item).__name__)
+
+
+Item = InputState | OutputState | NodeState | CableState | NetworkState | GroupState | PlantState
+
+
+def _behind(expression: Expression, value: bool, faulted: set[str], mode: str) -> Iterator[str]:
+    """The inputs that give an expression the value that it has."""
+    if isinstance(expression, Faulted):
+        yield expression.name
+    elif isinstance(expression, Not):
+        yield from _behind(expression.operand, not value, faulted, mode)
+    elif isinstance(expression, AtLeast):
+        for operand in expression.operands:
+            if evaluate(operand, faulted, mode) == value:
+                yield from _behind(operand, value, faulted, mode)
