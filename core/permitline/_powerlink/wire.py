@@ -129,6 +129,8 @@ RECORD_PERMITS = Span(40, 4)
 RECORD_IDENTITY = Span(44, 4)
 RECORD_SEQUENCE = Span(48, 2)
 RECORD_MODE = Span(50)
+LEFTOVER_BIT = 7
+"""Of RECORD_MODE: the faults still include some that only the mode before this one counted."""
 RECORD_ACKNOWLEDGE = Span(51)
 RECORD_END = RECORD_ACKNOWLEDGE.end
 RECORD_BYTES = RECORD_END - PAYLOAD_OFFSET
