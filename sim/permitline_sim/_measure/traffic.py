@@ -77,6 +77,11 @@ class Cycles:
             self.last_soc_ns = frame.start_ns
 
 
+def timeline_ns(cycle_ns: int) -> int:
+    """For each network, `sim` lets this pass between the boot and a scenario's time 0."""
+    return 2 * cycle_ns + 2000
+
+
 class Traffic:
     """Listens at the two ends of a running network, from now on."""
 
@@ -103,7 +108,7 @@ class Traffic:
             self._twin.node(self.network.name, node).tap(int(node == MN_NODE), frames.append)
             for node, frames in heard.items()
         ]
-        self._twin.run(2 * cycle_ns + 2000)
+        self._twin.run(timeline_ns(cycle_ns))
         for stop in stops:
             stop()
         starts = [frame.start_ns for frame in heard[MN_NODE] if frame.message == Message.SOC]

@@ -86,8 +86,8 @@ class Planner:
         obstacles: dict[str, set[str]] = defaultdict(set)
         for rule, outputs in self._targets(signal):
             options = list(self._options(signal, wire, rules, rule, outputs[0]))
-            found = next((setup for setup in aims if self._suits(options, *setup)), None)
-            found = found or self._search(options, self._slow.keys())
+            known = next((setup for setup in aims if self._suits(options, *setup)), None)
+            found = known or self._search(options, self._slow.keys())
             if isinstance(found, tuple):
                 aims.setdefault(found, set()).update(outputs)
             elif found:

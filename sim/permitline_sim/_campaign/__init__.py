@@ -1,0 +1,1 @@
+"""Seeded random faults on the twin, judged at the pins. See docs/campaign.md."""

@@ -1,0 +1,125 @@
+"""Small random plants, written as files so that a failure can be replayed."""
+
+from __future__ import annotations
+
+import csv
+import json
+from pathlib import Path
+from random import Random
+from typing import Any
+
+from permitline._rules import evaluate, parse_rule
+from permitline.plant import INPUT_CHANNELS, MN_NODE, OUTPUT_CHANNELS, Plant, load_plant
+
+_MODES = ("setup", "study", "operation")
+_INPUTS, _OUTPUTS = 10, 12
+_COLUMNS = (
+    *("name", "network", "node", "direction", "channel"),
+    *("reset", "bypass_in", "healthy", "filter", "readback"),
+)
+
+Table = dict[str, Any]
+
+
+def random_plant(rng: Random, folder: Path, schedule: str, networks: int) -> Plant:
+    """Three to five nodes in all. A second network has two inputs wired to the first."""
+    signals: list[Table] = []
+    tables: list[tuple[str, Table]] = []
+    for index in range(networks):
+        name = "ab"[index]
+        nodes = rng.sample(range(1, MN_NODE), rng.randint(2, 4) if networks == 1 else 2 - index)
+        cables = [f"{rng.randint(1, 60)}m" for _ in nodes]
+        network = {"name": name, "nodes": nodes, "cable": cables, "schedule": schedule}
+        inputs, outputs = _signals(rng, name, [MN_NODE, *nodes])
+        tables += [("network", network)]
+        tables += [("rule", rule) for rule in _rules(rng, inputs, outputs)]
+        for wired, source in zip(inputs[: 2 * index], signals[_INPUTS:], strict=False):
+            wired["healthy"] = 1
+            tables += [("wire", {"from": source["name"], "to": wired["name"]})]
+        signals += inputs + outputs
+    top = {"format": 1, "name": folder.name, "pv_prefix": "TEST", "signals": "signals.csv"}
+    top |= {"modes": _MODES, "start_mode": rng.choice(_MODES), "watchdog": "600us"}
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "signals.csv").open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, _COLUMNS)
+        writer.writeheader()
+        writer.writerows(signals)
+    text = _keys(top) + "".join(f"\n[[{kind}]]\n{_keys(table)}" for kind, table in tables)
+    (folder / "plant.toml").write_text(text, encoding="utf-8")
+    return load_plant(folder / "plant.toml")
+
+
+def _keys(table: Table) -> str:
+    return "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items())
+
+
+def _signals(rng: Random, network: str, chain: list[int]) -> tuple[list[Table], list[Table]]:
+    def rows(direction: str, count: int, channels: int) -> list[Table]:
+        return [
+            {
+                "name": f"{network}:{direction}{number}".upper(),
+                "network": network,
+                "node": rng.choice(chain),
+                "direction": direction,
+                "channel": channel,
+            }
+            for number, channel in enumerate(rng.sample(range(channels), count))
+        ]
+
+    inputs, outputs = rows("in", _INPUTS, INPUT_CHANNELS), rows("out", _OUTPUTS, OUTPUT_CHANNELS)
+    for row in inputs:
+        row["reset"] = rng.choice(["manual", "auto", "auto"])
+        row["bypass_in"] = " ".join(mode for mode in _MODES if rng.random() < 0.2)
+        row["healthy"] = rng.choice([1, 1, 0])
+        row["filter"] = rng.choice(["0", "0", "0", "0", "1us", "7us", "40us"])
+    for row in outputs:
+        row["readback"] = rng.choice(["yes", "no"])
+    return inputs, outputs
+
+
+def _rules(rng: Random, inputs: list[Table], outputs: list[Table]) -> list[Table]:
+    """An output that never permits would agree with anything, so most rules are idle at rest."""
+    names = [row["name"] for row in inputs]
+    rules: list[Table] = []
+    while len(rules) < len(outputs):
+        when = _condition(rng, names, rng.choice([0, 1, 1, 2, 2, 3]))
+        resting = sum(evaluate(parse_rule(when, names, _MODES), (), mode) for mode in _MODES)
+        if rng.random() < (1, 0.7, 0.4, 0.1)[resting]:
+            targets = [outputs[len(rules)], *rng.sample(outputs, rng.random() < 0.4)]
+            rules.append(
+                {
+                    "name": f"{outputs[len(rules)]['name']} rule",
+                    "when": when,
+                    "inhibit": sorted({row["name"] for row in targets}),
+                    "engine": "ps" if rng.random() < 0.15 else "fabric",
+                }
+            )
+    return rules
+
+
+def _condition(rng: Random, names: list[str], depth: int) -> str:
+    def operand() -> str:
+        return _condition(rng, names, rng.randrange(depth))
+
+    def mode() -> str:
+        return f"mode({json.dumps(rng.choice(_MODES))})"
+
+    if depth == 0:
+        return json.dumps(rng.choice(names))
+    form = rng.choice(["or", "or", "or", "and", "vote", "unless", "not", "mode", *["by mode"] * 2])
+    if form == "vote":
+        voters = [*map(json.dumps, rng.sample(names, 3)), operand()]
+        return f"vote(2, {', '.join(voters)})"
+    if form == "not":
+        return f"(not {operand()})"
+    if form == "unless":
+        return f"({operand()} and not {operand()})"
+    if form == "mode":
+        return f"({operand()} {rng.choice(['and', 'and not', 'or'])} {mode()})"
+    if form == "by mode":
+        # The same operand, either way round, is the hardest case for a change of mode.
+        chosen, first = mode(), operand()
+        second = rng.choice([operand(), f"not {first}"])
+        return f"({first} and {chosen} or {second} and not {chosen})"
+    return "(" + f" {form} ".join(operand() for _ in range(rng.randint(2, 3))) + ")"
