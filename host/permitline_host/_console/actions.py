@@ -1,0 +1,119 @@
+"""What a logged-in user can do, and the role that each action needs."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+
+from aiohttp import web
+
+from permitline._text import hint, quote
+from permitline._units import SECOND
+from permitline.commands import Bypass, Command, Reset, SetMode, SetOutput, Unbypass
+from permitline.errors import InputError
+
+from .._history import Action
+from .._interface import HostService
+from .._pvs import node_label
+from .guard import PRIVATE, Body, Guard, read_body
+from .sessions import Refused
+from .users import Role
+
+ROLES = {
+    **dict.fromkeys(("acknowledge", "shelve", "unshelve", "simulate"), Role.OPERATOR),
+    **dict.fromkeys(("reset", "unbypass", "switch"), Role.OPERATOR),
+    # These two take protection away.
+    **dict.fromkeys(("bypass", "mode"), Role.EXPERT),
+}
+
+_MOST_SECONDS = 10**9
+
+
+def routes(guard: Guard, service: HostService) -> list[web.RouteDef]:
+    actions = _Actions(service)
+
+    def route(name: str, role: Role) -> web.RouteDef:
+        async def act(request: web.Request) -> web.Response:
+            user = guard.authorise(request, role).user.name
+            body = await read_body(request)
+            # A command must run to its end and be logged, even if the browser goes away.
+            await asyncio.shield(getattr(actions, name)(body, user))
+            return web.json_response({})
+
+        return guard.route("POST", f"{PRIVATE}/{name}", act)
+
+    return [route(name, role) for name, role in ROLES.items()]
+
+
+def _reason(body: Body, *, required: bool) -> str:
+    reason = body.text("reason", optional=True).strip()
+    if required and not reason:
+        raise InputError("Give a reason.")
+    return reason
+
+
+class _Actions:
+    def __init__(self, service: HostService) -> None:
+        self._service = service
+        self._plant = service.plant
+
+    async def reset(self, body: Body, user: str) -> None:
+        name = body.text("signal", optional=True)
+        await self._command(Reset(self._plant.input(name).name if name else None), body, user)
+
+    async def bypass(self, body: Body, user: str) -> None:
+        signal = self._plant.input(body.text("signal"))
+        duration_ns = body.whole("seconds", 1, _MOST_SECONDS) * SECOND
+        await self._command(Bypass(signal.name, duration_ns), body, user)
+
+    async def unbypass(self, body: Body, user: str) -> None:
+        await self._command(Unbypass(self._plant.input(body.text("signal")).name), body, user)
+
+    async def mode(self, body: Body, user: str) -> None:
+        if (mode := body.text("mode")) not in self._plant.modes:
+            raise InputError(f"unknown mode {quote(mode)}{hint(mode, self._plant.modes)}")
+        await self._command(SetMode(mode), body, user)
+
+    async def switch(self, body: Body, user: str) -> None:
+        signal = self._plant.output(body.text("signal"))
+        await self._command(SetOutput(signal.name, bool(body.whole("on", 0, 1))), body, user)
+
+    async def acknowledge(self, body: Body, user: str) -> None:
+        alarms = self._service.alarms
+        for alarm in [alarms[name] for name in body.names("names")]:
+            alarms.acknowledge(alarm.name, user)
+
+    async def shelve(self, body: Body, user: str) -> None:
+        duration_ns = body.whole("seconds", 1, _MOST_SECONDS) * SECOND
+        reason = _reason(body, required=True)
+        self._service.alarms.shelve(body.text("name"), duration_ns, user, reason)
+
+    async def unshelve(self, body: Body, user: str) -> None:
+        self._service.alarms.unshelve(body.text("name"), user)
+
+    async def simulate(self, body: Body, user: str) -> None:
+        twin, action = self._service.simulation, body.text("action")
+        if twin is None:
+            raise Refused(404, "This is a real plant, and has no simulation.")
+        if action in ("fault", "clear"):
+            subject = self._plant.input(body.text("signal")).name
+            await twin.drive(subject, action == "clear")
+        elif action in ("cut", "mend", "power-off", "power-on"):
+            network, node = self._plant.network(body.text("network")), body.whole("node", 1, 240)
+            cable = action in ("cut", "mend")
+            subject = f"{network.name} {node_label(node)}"
+            if node not in (network.nodes if cable else network.chain):
+                raise InputError(f"there is no {'cable to' if cable else 'node'} {subject}")
+            switch = twin.connect if cable else twin.power
+            await switch(network.name, node, action in ("mend", "power-on"))
+        else:
+            raise InputError(f"the simulation has no action {quote(action)}")
+        self._service.log(
+            Action(time.time_ns(), subject, "simulate", user, "console", action, result="done")
+        )
+
+    async def _command(self, command: Command, body: Body, user: str) -> None:
+        reason = _reason(body, required=isinstance(command, Bypass | SetMode))
+        result = await self._service.command(command, user, reason)
+        if not result.ok:
+            raise Refused(409, result.text)

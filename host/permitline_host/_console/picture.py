@@ -1,0 +1,185 @@
+"""Puts the service's state into the feed, in the form that static/status.js reads.
+
+Changes only leave a note here. The work is done once for all pages, when one is next written to.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._alarms import Alarm, Change
+from .._interface import HostService
+from .._pvs import Kind, node_label
+from .._state import InputState, NodeState, OutputState, Reason
+from .description import signal_numbers
+from .feed import Feed
+
+KNOWN, BAD, HELD, BYPASSED, MODE_BYPASSED, DIFFERS = (1 << bit for bit in range(6))
+_MOST_INPUTS_OF_A_REASON = 30
+
+
+def in_ms(time_ns: int) -> int:
+    """JavaScript's numbers cannot hold today's time in nanoseconds."""
+    return time_ns // 1_000_000
+
+
+class Picture:
+    def __init__(self, service: HostService, feed: Feed) -> None:
+        self._service, self._state, self._feed = service, service.state, feed
+        self._numbers = signal_numbers(service.plant)
+        self._signal_of = {
+            pv.name: pv.subject[0] for pv in service.pvs.of(Kind.LATCHED, Kind.READBACK)
+        }
+        self._moved = True
+        self._alarms = {alarm.name for alarm in service.alarms}
+        self._explained: object = None
+        self._stops = [service.state.listen(self._note), service.alarms.listen(self._note_alarm)]
+        if service.simulation:
+            self._stops.append(service.simulation.listen(self._note))
+        feed.refreshers.append(self._refresh)
+
+    def close(self) -> None:
+        while self._stops:
+            self._stops.pop()()
+
+    def _note(self, *_: object) -> None:
+        if not self._moved:
+            self._moved = True
+            self._feed.wake()
+
+    def _note_alarm(self, change: Change) -> None:
+        if not self._alarms:
+            self._feed.wake()
+        self._alarms.add(change.alarm.name)
+
+    def _refresh(self) -> None:
+        feed, alarms = self._feed, self._service.alarms
+        if self._moved:
+            self._put_state()
+            self._put_harms()
+            self._moved = False
+        for name in self._alarms:
+            feed.put("alarm", name, self._alarm(alarms[name]))
+        self._alarms.clear()
+        flood = alarms.flood
+        feed.put("plant", "flood", flood and {"count": flood.count, "first": flood.first})
+        feed.put("plant", "first", self._first_fault())
+
+    def _put_state(self) -> None:
+        state, feed = self._state, self._feed
+        signals = "".join([chr(48 + _flags(signal)) for signal in state.signals()])
+        feed.put("plant", "signals", signals)
+        feed.put("plant", "mode", state.mode)
+        bypasses = {name: each.bypass for name, each in state.inputs.items() if each.bypass}
+        feed.replace(
+            "bypass",
+            {
+                name: {"user": each.user, "reason": each.reason, "until": in_ms(each.end_ns)}
+                for name, each in bypasses.items()
+            },
+        )
+        for name, network in state.networks.items():
+            entry = {
+                "linked": network.linked,
+                "problem": network.problem,
+                "mode": network.mode,
+                "cycleNs": network.mean_cycle_ns and round(network.mean_cycle_ns, -1),
+                "plannedNs": network.planned_cycle_ns,
+                "rejected": network.rejected,
+                "missed": network.missed,
+            }
+            feed.put("network", name, entry)
+        for (name, number), node in state.nodes.items():
+            feed.put("node", f"{name}/{number}", self._node(node))
+        # Explaining is the costly part, and counters, which change all the time, do not affect it.
+        grounds = (
+            signals,
+            [(n.linked, n.mode) for n in state.networks.values()],
+            [(n.online, n.cause, n.needs_reset) for n in state.nodes.values()],
+        )
+        if grounds != self._explained:
+            stopped = [
+                name for name, each in state.outputs.items() if not each.valid or not each.permit
+            ]
+            feed.replace(
+                "why", {name: list(map(self._reason, state.why(name))) for name in stopped}
+            )
+            self._explained = grounds
+
+    def _reason(self, reason: Reason) -> dict[str, Any]:
+        # Those of a lost node are all unknown alike, and the text names the node.
+        inputs = reason.inputs if reason.rule is not None else ()
+        return {
+            "kind": reason.kind,
+            "text": reason.text,
+            "rule": reason.rule,
+            "node": reason.node,
+            "inputs": [self._numbers[name] for name in inputs[:_MOST_INPUTS_OF_A_REASON]],
+            "more": max(0, len(inputs) - _MOST_INPUTS_OF_A_REASON),
+        }
+
+    def _node(self, node: NodeState) -> dict[str, Any]:
+        cable = self._state.cables.get((node.network, node.node))
+        return {
+            "state": "unknown" if not node.valid else "ok" if node.online else "fault",
+            "heard": node.heard,
+            "cable": {True: "ok", False: "fault", None: "unknown"}[cable.up if cable else None],
+            "nmt": node.state.name if node.heard else "",
+            "problem": "; ".join(filter(None, [node.cause, *(t for _, t in node.diagnostics)])),
+            "counters": dict(node.counters) if node.heard else {},
+        }
+
+    def _first_fault(self) -> dict[str, Any] | None:
+        first = self._state.first_fault
+        if first is None:
+            return None
+        keys = [each.key for each in self._service.post_mortems if each.time_ns == first.time_ns]
+        place = f"{first.network} {node_label(first.node)}"
+        labels = {"link": f"Cable to {place}", "node": f"Node {place}"}
+        return {
+            "label": labels.get(first.kind, first.name),
+            "signal": first.signal,
+            "time": in_ms(first.time_ns),
+            "key": keys[0] if keys else None,
+        }
+
+    def _alarm(self, alarm: Alarm) -> dict[str, Any] | None:
+        if not alarm.active and not alarm.shelved:
+            return None
+        label = alarm.name.removeprefix(f"{self._service.plant.pv_prefix}:")
+        signal = self._signal_of.get(alarm.name)
+        return {
+            "name": alarm.name,
+            "label": signal if label == f"{signal}:LATCHED" else label,
+            "signal": signal,
+            "group": "/".join(alarm.group),
+            "description": alarm.description,
+            "level": alarm.level.name.lower(),
+            "current": alarm.current.name.lower(),
+            "message": alarm.message,
+            "since": in_ms(alarm.since_ns),
+            "fresh": alarm.unacknowledged,
+            "by": alarm.acknowledged_by,
+            "shelved": alarm.shelved_until_ns
+            and {
+                "until": in_ms(alarm.shelved_until_ns),
+                "user": alarm.shelved_by,
+                "reason": alarm.shelved_for,
+            },
+        }
+
+    def _put_harms(self) -> None:
+        if twin := self._service.simulation:
+            harms = [f"fault {name}" for name in twin.faulted]
+            for harm, places in (("cut", twin.cut), ("power-off", twin.off)):
+                harms += [f"{harm} {network} {node_label(node)}" for network, node in places]
+            self._feed.replace("harm", dict.fromkeys(harms, True))
+
+
+def _flags(signal: InputState | OutputState) -> int:
+    if not signal.valid:
+        return 0
+    if isinstance(signal, OutputState):
+        return KNOWN | BAD * (not signal.permit) | DIFFERS * (not signal.readback_ok)
+    bypasses = BYPASSED * (signal.bypass is not None) | MODE_BYPASSED * signal.bypassed_by_mode
+    return KNOWN | BAD * (not signal.ok) | HELD * signal.latched | bypasses
