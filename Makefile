@@ -2,10 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run test prove mutate campaign lint timing docs half bench-analyze bench-history bench-scaling clean
+.PHONY: run up bench-ioc test prove mutate campaign lint timing docs half bench-analyze bench-history bench-scaling clean
 
 run: .venv/run.stamp
 	$(BIN)/permitline bench bench --out build/bench
+
+up: .venv/run.stamp
+	$(BIN)/permitline up $(or $(PLANT),bench)
 
 test: .venv/dev.stamp
 	$(BIN)/pytest -n 2 --dist loadgroup
@@ -36,6 +39,9 @@ docs: .venv/dev.stamp
 
 bench-history: .venv/run.stamp
 	$(BIN)/python benchmarks/history.py
+
+bench-ioc: .venv/dev.stamp
+	$(BIN)/python benchmarks/ioc.py
 
 bench-analyze: .venv/run.stamp
 	$(BIN)/python benchmarks/analyze.py

@@ -32,6 +32,7 @@ class _Memory:
     trusted: set[int] = field(default_factory=set)
     heard: dict[int, frozenset[str]] = field(default_factory=dict)
     ps_inhibits: set[str] = field(default_factory=set)
+    switched_on: set[str] = field(default_factory=set)
 
 
 @dataclass
@@ -152,6 +153,16 @@ class InterlockModel:
 
     def set_mode(self, mode: str) -> None:
         self.apply(Step(0, "mode", mode=mode))
+
+    def set_output(self, name: str, on: bool) -> None:
+        """Switch a remote output. It is off at first, and again whenever its node has stopped."""
+        output = self.plant.output(name)
+        if not output.remote:
+            raise InputError(f"'{name}' is not a remote output")
+        node = self._node_of(output)
+        if node.takes_commands:
+            (node.memory.switched_on.add if on else node.memory.switched_on.discard)(name)
+        self._settle()
 
     def cut(self, network: str, a: int, b: int) -> None:
         self.apply(Step(0, "cut", network=network, nodes=(a, b)))
@@ -330,7 +341,10 @@ class InterlockModel:
         if memory.halted_at_ns is None:
             memory.ps_inhibits = inhibits["ps"]
 
-        for name in (output.name for output in node.outputs):
+        if memory.stopped:
+            memory.switched_on.clear()
+
+        for name in (o.name for o in node.outputs if not o.remote or o.name in memory.switched_on):
             relies = self._relies[name, memory.mode]
             held = name not in self._permitted and self._named[name] & in_other_mode
             tripped = name in inhibits["fabric"] or name in memory.ps_inhibits

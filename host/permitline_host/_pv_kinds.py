@@ -37,10 +37,11 @@ class Scope(Enum):
     NODE = "node"  # (network, node)
     CABLE = "CN"  # (network, node)
     COUNTER = "error counter of a node"  # (network, node, counter)
-    INPUT = "input"  # (signal,), as are the next three
+    INPUT = "input"  # (signal,), as are the next four
     SIMULATED = "input of the twin"
     OUTPUT = "output"
     SENSED = "output with read-back"
+    REMOTE = "remote output"
     GROUP = "group and subgroup"  # its path
 
 
@@ -119,7 +120,7 @@ class Kind(Enum):
         "reset")
     BYPASS = Spec(
         Scope.INPUT, "{SIG}:BYPASS", FLOAT, "Bypass: {text}",
-        "Bypasses the input for so long; 0 ends the bypass",
+        "Bypasses the input for so long; 0 ends the bypass. It reads as the time left",
         units="s", writable=True, archived=False)
     BYPASS_LEFT = Spec(
         Scope.INPUT, "{SIG}:BYPASS_LEFT", FLOAT, "Bypass left: {text}",
@@ -133,6 +134,9 @@ class Kind(Enum):
     READBACK = _health(
         Scope.SENSED, "{SIG}:READBACK", "Read-back: {text}",
         "Whether the pin read back as it was driven", "differs")
+    SET = Spec(
+        Scope.REMOTE, "{SIG}:SET", BINARY, "Switch: {text}", "Switches the remote output",
+        ("off", "on"), writable=True, archived=False)
     GROUP = _roll_up(Scope.GROUP, "GROUP:{GROUP}", "{text}", "The worst of the group's signals")
 
     STATUS = _roll_up(Scope.PLANT, "STATUS", "Plant status", "The worst of all signals")

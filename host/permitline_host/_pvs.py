@@ -201,10 +201,14 @@ class _Builder:
             scopes = [Scope.INPUT, *[Scope.SIMULATED] * simulated]
         else:
             scopes = [Scope.OUTPUT, *[Scope.SENSED] * signal.readback]
+            scopes += [Scope.REMOTE] * signal.remote
         owner = _Owner(f"signal {quote(signal.name)}", signal.path, signal.line)
         text = printable(" ".join(signal.description.split())) or signal.name
         for scope in scopes:
             self._add(scope, (signal.name,), group, owner, SIG=signal.name, text=text)
+        if Scope.REMOTE in scopes:
+            name = f"{self._plant.pv_prefix}:{signal.name}"
+            self._pvs[name] = replace(self._pvs[name], labels=Kind.SET.value.labels, severities=())
 
     def _add(
         self, scope: Scope, subject: Subject, group: Group, owner: _Owner, **words: str

@@ -136,6 +136,7 @@ class NetworkState:
     """Events that were overwritten before the host had them."""
     status: Status = Status.UNKNOWN
     """FAULT while a node is not online."""
+    first_fault: FirstFault | None = None
     changed_ns: int = 0
 
 
@@ -284,6 +285,11 @@ class PlantState:
                     group.status = max(status for status, count in group.counts.items() if count)
                     self._tell(group, time_ns)
         return True
+
+    def edge(self, item: Item, time_ns: int, **fields: Any) -> None:
+        """As `change`, and it sets `changed_ns` if any of the fields differs."""
+        if any(getattr(item, key) != value for key, value in fields.items()):
+            self.change(item, time_ns, changed_ns=time_ns, **fields)
 
     def _tell(self, item: Item, time_ns: int) -> None:
         for listener in tuple(self._listeners):

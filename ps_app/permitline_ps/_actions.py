@@ -11,7 +11,7 @@ from permitline._powerlink.frames import Data
 from permitline._powerlink.wire import BROADCAST
 from permitline._text import hint, quote
 from permitline._units import format_duration
-from permitline.commands import Bypass, Command, Reset, SetMode, Unbypass
+from permitline.commands import Bypass, Command, Reset, SetMode, SetOutput, Unbypass
 from permitline.errors import InputError
 from permitline.plant import Plant
 
@@ -39,6 +39,8 @@ class Verb(IntEnum):
     BYPASS = 4
     """Input `argument`, for `units` of BYPASS_TIME; 0 ends it."""
     MODE = 5
+    OUTPUT = 6
+    """Switch the remote output `argument` on, if `units` is 1, or off."""
 
 
 @dataclass(frozen=True)
@@ -98,14 +100,19 @@ def action_for(command: Command, plant: Plant, network: str) -> Action:
         return Action(Verb.MODE, argument=plant.modes.index(command.mode))
     if command.signal is None:
         return Action(Verb.RESET_ALL)
-    signal = plant.input(command.signal)
+    is_switch = isinstance(command, SetOutput)
+    signal = plant.output(command.signal) if is_switch else plant.input(command.signal)
     if signal.network != network:
         raise InputError(f"{quote(signal.name)} is on network {quote(signal.network)}")
+    if isinstance(command, SetOutput):
+        if not plant.output(signal.name).remote:
+            raise InputError(f"{quote(signal.name)} is not a remote output")
+        return Action(Verb.OUTPUT, signal.node, signal.channel, int(command.on))
     if isinstance(command, Reset):
         return Action(Verb.RESET, signal.node, signal.channel)
     if isinstance(command, Unbypass):
         return Action(Verb.BYPASS, signal.node, signal.channel)
-    if not signal.bypassable:
+    if not plant.input(signal.name).bypassable:
         raise InputError(f"{quote(signal.name)} may not be bypassed")
     if not 0 < command.duration_ns <= _MAX_BYPASS_NS:
         raise InputError(
@@ -121,6 +128,8 @@ def check_types(command: Command) -> None:
         sound = isinstance(command.mode, str)
     elif isinstance(command, Reset):
         sound = isinstance(command.signal, str | None)
+    elif isinstance(command, SetOutput):
+        sound = isinstance(command.signal, str) and isinstance(command.on, bool)
     else:
         sound = isinstance(command, Bypass | Unbypass) and isinstance(command.signal, str)
     sound = sound and isinstance(command.user, str) and isinstance(command.reason, str)

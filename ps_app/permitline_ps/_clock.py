@@ -89,6 +89,11 @@ class Clock:
             return real_time_ns(self._driver.bus)
         return self.time_at(self._driver.ticks())
 
+    @property
+    def recent_ns(self) -> int:
+        """On the MN, the time at about the last kick. It reads no register, so any thread may."""
+        return self._origin[1] if self._samples else real_time_ns(self._driver.bus)
+
     def serve(self, now_ns: int, routine: bool, routine_ns: int) -> None:
         """Take a sample if one is due. Once they are rare enough, they come with the `routine`."""
         if self._is_master and self._samples:

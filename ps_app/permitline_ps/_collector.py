@@ -6,8 +6,9 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+from permitline._link.messages import verb_of
 from permitline._powerlink.wire import MN
-from permitline.commands import Bypass, Command, Reset, SetMode, Unbypass
+from permitline.commands import Bypass, Command, SetMode, SetOutput
 
 from ._entries import COUNTERS, MAX_ENTRIES, NUMBERS, STOPS, Entry, Part, Receipt, Report
 from ._node import Node
@@ -23,7 +24,6 @@ _WORDS = {
 }
 _OF_OUTPUTS = (Part.PERMITS, Part.DISCREPANCY)
 _OF_SNAPSHOTS = (Part.INPUTS, Part.LATCHED, Part.PERMITS, Part.OVERFLOW)
-_VERBS = {Reset: "reset", Bypass: "bypass", Unbypass: "unbypass", SetMode: "mode"}
 _GATHER_CYCLES = 2
 
 
@@ -137,9 +137,10 @@ class Collector:
             self._asked[command.signal] = command
         signal = None if isinstance(command, SetMode) else command.signal
         text = [command.mode] if isinstance(command, SetMode) else []
+        text += ["on" if command.on else "off"] if isinstance(command, SetOutput) else []
         text += [f"by {command.user}"] * bool(command.user)
         text += [f"({command.reason})"] * bool(command.reason)
-        time_ns, verb = self._node.clock.now_ns(), _VERBS[type(command)]
+        time_ns, verb = self._node.clock.now_ns(), verb_of(command)
         event = Event(time_ns, "command", MN, signal, verb, text=" ".join(text), command=command)
         self._log._append([event])
 

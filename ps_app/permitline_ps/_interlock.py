@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 from permitline._fabric import registers as reg
 from permitline._fabric.compiler import NodeTables
-from permitline._fabric.tables import BYPASS_BITS, BYPASS_UNIT_CLOCKS, CLOCK_NS, INPUTS
+from permitline._fabric.tables import BYPASS_BITS, BYPASS_UNIT_CLOCKS, CLOCK_NS, INPUTS, OUTPUTS
 from permitline._powerlink.wire import BROADCAST
 from permitline.plant import Plant
 
@@ -157,6 +157,8 @@ class Interlock:
     # Commands
 
     def understands(self, action: Action) -> bool:
+        if action.verb is Verb.OUTPUT:
+            return action.argument < OUTPUTS and action.units <= 1
         by_mode = action.verb in (Verb.JOIN, Verb.MODE)
         return action.argument < (self._mode_count if by_mode else INPUTS)
 
@@ -180,6 +182,8 @@ class Interlock:
             self.renewed |= 1 << action.argument
             end_ns = driver.bus.now_ns() + (action.units + 1) * _UNIT_NS
             self._bypass_ends_ns[action.argument] = end_ns
+        elif action.verb is Verb.OUTPUT:
+            self.ps.switch(action.argument, bool(action.units))
         elif action.argument != self.mode:
             self.ps.before_mode(action.argument)
             driver.write(reg.MODE, action.argument)

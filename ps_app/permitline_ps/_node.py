@@ -56,6 +56,8 @@ class Node:
         self.sound = True
         """The fabric has not failed its self-test."""
         self.counters = dict.fromkeys(reg.COUNTERS, 0)
+        self.cycle_count = (0, 0)
+        """The time of the last kick, and the cycles counted by then."""
         self.diagnostics = Diagnostics(network, node)
         self.driver = Driver(bus, self.mac_of(node), node)
         self._assemble(plant.modes.index(plant.start_mode))
@@ -170,6 +172,7 @@ class Node:
         if routine:
             self._kick()
             self.counters = self.driver.counters()
+            self.cycle_count = (self._kicked_ns, self.counters["cycles"])
         if self.sound and (routine or causes & Irq.ENGINE):
             interlock.check(routine)
         if now_ns >= interlock.due_ns:

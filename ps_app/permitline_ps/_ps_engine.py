@@ -1,4 +1,4 @@
-"""Runs the rules with `engine = "ps"` against the fabric, and keeps PS_PERMIT."""
+"""Runs the rules with `engine = "ps"` and the remote outputs, which share PS_PERMIT."""
 
 from __future__ import annotations
 
@@ -32,6 +32,14 @@ class PsEngine:
         self._slots = {
             node: 0 if node == driver.node else tables.sources[node] for node in self._rules.nodes
         }
+        here = (tables.usage.network, tables.usage.node)
+        self._remote = sum(
+            1 << each.channel
+            for each in plant.outputs
+            if each.remote and (each.network, each.node) == here
+        )
+        self._off = self._remote
+        """The remote outputs that are not switched on."""
         self._mode = mode
         self._inhibited = self._rules.outputs
         self._onsets: list[tuple[int, int]] = []
@@ -48,10 +56,8 @@ class PsEngine:
         return bool(self._rules.outputs)
 
     def start(self) -> None:
-        if self.active:
-            self.evaluate()
-        else:
-            self._driver.write(reg.PS_PERMIT, _ALL_OUTPUTS)
+        self._off = self._remote
+        self._resume()
 
     def take_over(self) -> None:
         """A change of mode may be under way, so what is inhibited stays so until it has settled."""
@@ -59,9 +65,19 @@ class PsEngine:
             self._inhibited = self._kept = ~self._driver.read(reg.PS_PERMIT) & self._rules.outputs
             self._old_modes.add(self._mode)
             self.after_mode()
-        self.start()
+        if self._remote:
+            self._off = self._remote & ~self._driver.read(reg.PERMIT)
+        self._resume()
+
+    def switch(self, channel: int, on: bool) -> None:
+        """Only a remote output obeys. On a stopped node, the reset that ends the stop undoes it."""
+        self._off = self._off & ~(1 << channel) | self._remote & (not on) << channel
+        self._write()
 
     def before_reset(self) -> None:
+        if self._off != self._remote and self._is_stopped():
+            self._off = self._remote
+            self._write()
         if self.active:
             self._keep_inhibiting()
 
@@ -93,6 +109,18 @@ class PsEngine:
             self._old_modes.clear()
             self._kept = 0
         self._evaluate()
+
+    def _resume(self) -> None:
+        if self.active:
+            self.evaluate()
+        else:
+            self._write()
+
+    def _write(self) -> None:
+        self._driver.write(reg.PS_PERMIT, _ALL_OUTPUTS & ~(self._inhibited | self._off))
+
+    def _is_stopped(self) -> bool:
+        return bool(reg.ENGINE_STATUS.layout.unpack(self._driver.read(reg.ENGINE_STATUS)).stopped)
 
     def _backoff(self) -> Backoff:
         return Backoff(self._cycle_ns, self._cycle_ns, growth=1.1)
@@ -137,7 +165,7 @@ class PsEngine:
         self._inhibited = steady | self._kept
         for _, outputs in self._onsets:
             self._inhibited |= outputs
-        driver.write(reg.PS_PERMIT, _ALL_OUTPUTS & ~self._inhibited)
+        self._write()
 
         self.due_ns = self._onsets[0][0] if self._onsets else NEVER
         # No interrupt tells of a source's new mode, or of its return with the faults that it had.

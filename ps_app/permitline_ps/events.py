@@ -111,6 +111,12 @@ class EventLog:
         with self._changed:
             return sorted(self._latest.values(), key=lambda event: event.number)
 
+    def _await(self, after: int, timeout_s: float) -> int:
+        """The last event's number, once it is above `after` or the time is up."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._count > after, timeout_s)
+            return self._count
+
     def _append(self, events: Iterable[Event]) -> None:
         with self._changed:
             for each in events:

@@ -197,7 +197,7 @@ class Twin:
     def submit(self, command: Command) -> list[Ticket]:
         """Give a command to each running MN that it concerns, and return their tickets."""
         signal = None if isinstance(command, SetMode) else command.signal
-        networks = [self.plant.input(signal).network] if signal else list(self._networks)
+        networks = [self.plant.signal(signal).network] if signal else list(self._networks)
         managers = [self.node(network, MN_NODE) for network in networks]
         return [mn.application.submit(command) for mn in managers if mn.running]
 

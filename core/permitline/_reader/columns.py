@@ -12,7 +12,8 @@ from permitline.errors import InputError
 
 REQUIRED = ("name", "network", "node", "direction", "channel")
 INPUT_ONLY = ("reset", "bypass_in", "bypassable", "healthy", "filter")
-SETTINGS = (*INPUT_ONLY, "readback")
+OUTPUT_ONLY = ("readback", "remote")
+SETTINGS = (*INPUT_ONLY, *OUTPUT_ONLY)
 COLUMNS = (*REQUIRED, *SETTINGS, "group", "description")
 DIRECTIONS = {"in": "in", "input": "in", "di": "in", "out": "out", "output": "out", "do": "out"}
 
@@ -97,6 +98,7 @@ def map_columns(cells: Sequence[str]) -> dict[str, int]:
 def _near_miss(name: str, absent: list[str]) -> str | None:
     """Ignoring `filtre` or `filter (ms)` would silently put a default in its place."""
     for column in absent:
-        if column in SETTINGS and column in name:
+        # A column such as `remote rack` is the user's own.
+        if column in SETTINGS and column != "remote" and column in name:
             return column
     return closest(name, absent, cutoff=0.79)

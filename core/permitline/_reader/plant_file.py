@@ -219,6 +219,11 @@ def _inhibit(table: Table, inputs: dict[str, Input], outputs: dict[str, Output])
             if not matches:
                 advice = ", only inputs" if match_names(pattern, inputs) else hint(pattern, outputs)
                 raise InputError(f"{quote(pattern)} matches no output{advice}")
+            if remote := [name for name in matches if outputs[name].remote]:
+                raise InputError(
+                    f"{quote(pattern)} matches the remote output {quote(remote[0])}, which only"
+                    " operators switch; no rule may drive it"
+                )
         names.update(dict.fromkeys(matches))
     return tuple(names)
 
@@ -266,6 +271,6 @@ def _warnings(plant: Plant) -> tuple[str, ...]:
             o.line,
         )
         for o in plant.outputs
-        if not plant.rules_of(o.name)
+        if not plant.rules_of(o.name) and not o.remote
     ]
     return (*unruled, *unused)

@@ -12,6 +12,7 @@ from permitline._reader.columns import (
     DIRECTIONS,
     INPUT_ONLY,
     MAX_COLUMNS,
+    OUTPUT_ONLY,
     REQUIRED,
     SETTINGS,
     Row,
@@ -146,14 +147,17 @@ def _signal(
         "path": path,
         "line": line,
     }
-    cell = record.get("readback", "")
-    readback = keyword(cell) not in _NOT_APPLICABLE and _choose("readback value", cell, _YES_NO)
+    flags: dict[str, Any] = {}
+    for column in OUTPUT_ONLY:
+        cell = record.get(column, "")
+        given = keyword(cell) not in _NOT_APPLICABLE
+        flags[column] = given and _choose(f"{column} value", cell, _YES_NO)
+        if flags[column] and direction == "in":
+            raise InputError(f"'{column}' is {quote(cell)}, but it applies only to outputs")
     if direction == "in":
-        if readback:
-            raise InputError(f"'readback' is {quote(cell)}, but it applies only to outputs")
         return Input(name, network.name, node, channel, **_settings(record, modes), **common)
     _refuse_input_settings(record, modes)
-    return Output(name, network.name, node, channel, readback=readback, **common)
+    return Output(name, network.name, node, channel, **flags, **common)
 
 
 def _settings(record: dict[str, str], modes: Sequence[str]) -> dict[str, Any]:

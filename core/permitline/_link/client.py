@@ -1,0 +1,223 @@
+"""The host's end of the link."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from permitline._units import MS, SECOND
+from permitline.commands import Command
+from permitline.plant import Plant
+
+from . import wire
+from .messages import STATUS_TYPES, Event, Gap, Record, Status, fields_of
+from .stream import Receiver
+from .wire import HEARTBEAT_NS, RESEND_NS, Codec, Datagram, Kind, Refused, Session, pack, unpack
+
+TIMEOUT_NS = 600 * MS
+COMMAND_LIFE_NS = 3 * SECOND
+"""A command that has not reached the MN by then is never carried out."""
+NO_ANSWER = "the MN does not answer; check its address, and that both ends have the same key"
+
+_HELLO_NS = 100 * MS
+_MAX_COMMAND_BYTES = wire.MAX_DATAGRAM - 200
+
+
+class Connected(NamedTuple):
+    """A session has begun. Its first event follows number `after` of this epoch."""
+
+    epoch: str
+    after: int
+
+
+class Lost(NamedTuple):
+    cause: str
+
+
+News = Connected | Lost | Status | Record
+
+
+@dataclass
+class Request:
+    """A command on its way. When it is `done`, `error` is None or says what went wrong."""
+
+    command: Command
+    done: bool = False
+    error: str | None = None
+    number: int = 0
+    body: bytes = b""
+    queued_ns: int = 0
+    resend_ns: int = 0
+
+
+class Client:
+    """Resumes after event `number` of `epoch`. What happens is appended to `news`, in order."""
+
+    def __init__(
+        self,
+        key: bytes,
+        plant: Plant,
+        network: str,
+        epoch: str = "",
+        number: int = 0,
+        timeout_ns: int = TIMEOUT_NS,
+    ) -> None:
+        self.news: deque[News] = deque()
+        self.epoch = epoch
+        self.number = number
+        """The last event that has come."""
+        self.status: Status | None = None
+        """The last heartbeat of the present session."""
+        self.problem = NO_ANSWER
+        """Why there is no session, while there is none."""
+        self.refusals = wire.Refusals(f"the host of {network}")
+        self._codec = Codec(key, plant, network, at_mn=False)
+        self._timeout_ns = timeout_ns
+        self._stored = number
+        self._nonce = wire.new_token()
+        self._session: Session | None = None
+        self._former: deque[int] = deque(maxlen=8)
+        self._receiver = Receiver()
+        self._heard_ns = self._moved_ns = self._status_ns = 0
+        self._speak_ns: int | None = None
+        self._requests: deque[Request] = deque()
+        self._commands = 0
+
+    def stored(self, epoch: str, number: int) -> None:
+        """The events up to this one are on disk, so they may be acknowledged."""
+        if epoch == self.epoch:
+            self._stored = max(self._stored, number)
+
+    def submit(self, command: Command, now_ns: int) -> Request:
+        """Commands go one at a time, in order. None outlives its session."""
+        request = Request(command, queued_ns=now_ns)
+        if self.status is None:
+            _finish(request, "the host does not hear the MN, so nothing was sent")
+        elif len(pack(fields_of(command))) > _MAX_COMMAND_BYTES:
+            _finish(request, "the command is too long")
+        else:
+            self._requests.append(request)
+        return request
+
+    def receive(self, data: bytes, now_ns: int, sender: object = "the MN's address") -> None:
+        try:
+            datagram = self._codec.open(data)
+            if self._session and datagram.session == self._session.token:
+                self._session.admit(datagram.sequence)
+                self._take(datagram, now_ns)
+            elif datagram.kind is Kind.WELCOME and datagram.session == self._nonce:
+                self._begin(datagram, now_ns)
+            elif datagram.session not in self._former:
+                raise Refused(wire.REPLAYED)
+        except Refused as refusal:
+            self.refusals.note(str(refusal), sender, now_ns)
+            if str(refusal) == wire.OTHER_PLANT:
+                self.problem = "the MN runs another plant file, or another of its networks"
+
+    def poll(self, now_ns: int) -> list[bytes]:
+        """Call it after `receive` and `submit`, and every 20 ms or so."""
+        if self._session and now_ns - self._heard_ns > self._timeout_ns:
+            self._end(NO_ANSWER)
+        elif self._session and now_ns - self._moved_ns > 2 * self._timeout_ns:
+            self._end("heartbeats come from the MN, but its data does not")
+        is_due = self._speak_ns is None or now_ns >= self._speak_ns
+        if self._session is None:
+            if not is_due:
+                return []
+            self._speak_ns = now_ns + _HELLO_NS
+            return [self._codec.seal(Kind.HELLO, self._nonce, 0, pack([self.epoch, self.number]))]
+        outgoing = []
+        if is_due:
+            self._speak_ns = now_ns + HEARTBEAT_NS
+            body = pack([self._receiver.awaited, self._receiver.held, self._stored])
+            outgoing.append(self._session.seal(Kind.ACK, body))
+        if body := self._command_due(now_ns):
+            outgoing.append(self._session.seal(Kind.COMMAND, body))
+        return outgoing
+
+    def close(self) -> None:
+        if self._session:
+            self._end("the host has stopped")
+
+    def _command_due(self, now_ns: int) -> bytes:
+        """A repeat asks for the result. The MN knows it by its number."""
+        for request in [each for each in self._requests if not each.body]:
+            if now_ns - request.queued_ns > COMMAND_LIFE_NS + self._timeout_ns:
+                self._requests.remove(request)
+                _finish(request, "an earlier command is still under way, so nothing was sent")
+        if not self._requests or not self.status:
+            return b""
+        request = self._requests[0]
+        if not request.body:
+            self._commands = request.number = self._commands + 1
+            link_ns = self.status.link_ns + now_ns - self._status_ns
+            expires_ns = link_ns + max(COMMAND_LIFE_NS, self._timeout_ns)
+            request.body = pack([request.number, expires_ns, fields_of(request.command)])
+        elif now_ns < request.resend_ns:
+            return b""
+        request.resend_ns = now_ns + RESEND_NS
+        return request.body
+
+    def _begin(self, welcome: Datagram, now_ns: int) -> None:
+        token, epoch, after = unpack(welcome.body, int, str, int)
+        if not 0 <= token < 1 << 64:
+            raise Refused(wire.GARBAGE)
+        if epoch != self.epoch:
+            self._stored = 0
+        self._former.append(self._nonce)
+        self._nonce = wire.new_token()
+        self._session, self._receiver = Session(self._codec, token), Receiver()
+        self.epoch, self.number = epoch, after
+        self._heard_ns = self._moved_ns = now_ns
+        self._speak_ns = None
+        self.news.append(Connected(epoch, after))
+
+    def _take(self, datagram: Datagram, now_ns: int) -> None:
+        self._heard_ns = now_ns
+        if datagram.kind is Kind.SEGMENT:
+            self._segment(datagram.body, now_ns)
+        elif datagram.kind is Kind.STATUS:
+            status = Status(*unpack(datagram.body, *STATUS_TYPES))
+            if self.status is None or status.link_ns > self.status.link_ns:
+                self.status, self._status_ns = status, now_ns
+                self.news.append(status)
+                if status.segments <= self._receiver.awaited:
+                    self._moved_ns = now_ns
+        elif datagram.kind is Kind.RESULT:
+            number, error = unpack(datagram.body, int, str | None)
+            if self._requests and self._requests[0].body and self._requests[0].number == number:
+                _finish(self._requests.popleft(), error)
+        elif datagram.kind is Kind.BYE:
+            self._end("the MN has closed the link")
+
+    def _segment(self, body: bytes, now_ns: int) -> None:
+        awaited, self._speak_ns = self._receiver.awaited, None
+        try:
+            records = self._receiver.receive(body)
+        except Refused:
+            self._end("the MN's data cannot be read")
+            raise
+        if self._receiver.awaited > awaited:
+            self._moved_ns = now_ns
+        for record in records:
+            if isinstance(record, Event):
+                self.number = record.number
+            elif isinstance(record, Gap):
+                self.number = record.last
+        self.news += records
+
+    def _end(self, cause: str) -> None:
+        assert self._session
+        self._former.append(self._session.token)
+        self._session = self.status = self._speak_ns = None
+        self.problem = cause
+        while self._requests:
+            request = self._requests.popleft()
+            fate = "it may or may not have been carried out" if request.body else "nothing was sent"
+            _finish(request, f"the link to the MN was lost; {fate}")
+        self.news.append(Lost(cause))
+
+
+def _finish(request: Request, error: str | None) -> None:
+    request.done, request.error = True, error

@@ -1,0 +1,226 @@
+"""The MN's end of the link."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from permitline._units import SECOND
+from permitline.commands import Command
+from permitline.plant import Plant
+
+from . import wire
+from .messages import Entry, Event, Fact, Gap, Record, Status, Synced, command_of
+from .stream import Sender
+from .wire import HEARTBEAT_NS, Codec, Datagram, Kind, Refused, Session, pack, unpack
+
+MAX_HOSTS = 4
+SESSION_TIMEOUT_NS = 10 * SECOND
+TOO_LATE = "the command took too long to reach the MN, and was not carried out"
+
+_MAX_OFFERS = 64
+
+_log = logging.getLogger("permitline.link")
+
+
+class Outcome(Protocol):
+    @property
+    def done(self) -> bool: ...
+
+    @property
+    def error(self) -> str | None: ...
+
+
+@dataclass(frozen=True)
+class Failed:
+    error: str
+    done: bool = True
+
+
+class Source(Protocol):
+    """What the link serves. None of it may block."""
+
+    def status(self) -> Status:
+        """With its first four fields."""
+
+    def events(self, after: int) -> Iterator[Event]:
+        """Those that are there now and have a higher number. The oldest may be gone."""
+
+    def snapshot(self) -> tuple[int, Iterator[Event]]:
+        """The number of the last event, and the state after it."""
+
+    def entries(self) -> dict[str, Any]:
+        """A new dictionary if anything may have changed, and else the last one."""
+
+    def submit(self, command: Command) -> Outcome: ...
+
+
+class _Host:
+    """One session."""
+
+    def __init__(self, session: Session, source: Source, after: int, now_ns: int) -> None:
+        self.session = session
+        self.address: Any = None
+        self.heard_ns = now_ns
+        self.beat_ns = now_ns
+        self.command = 0
+        self.outcome: Outcome | None = None
+        self.owes_result = False
+        self._source = source
+        self._number = after
+        self._told: dict[str, Any] = {}
+        records = self._records()
+        self.sender = Sender(lambda: next(records))
+
+    def _records(self) -> Iterator[Record | None]:
+        while True:
+            yield from self._catch_up()
+            yield from self._follow()
+
+    def _catch_up(self) -> Iterator[Record]:
+        """What the host has missed, and then the state."""
+        number, facts = self._source.snapshot()
+        for event in self._source.events(self._number):
+            if event.number > number:
+                break
+            yield from self._skip_to(event.number - 1)
+            self._number = event.number
+            yield event
+        yield from self._skip_to(number)
+        yield from map(Fact, facts)
+        yield from self._news()
+        yield Synced(number)
+
+    def _follow(self) -> Iterator[Record | None]:
+        """Until events have been missed."""
+        while True:
+            for event in self._source.events(self._number):
+                if event.number != self._number + 1:
+                    yield from self._skip_to(event.number - 1)
+                    return
+                self._number = event.number
+                yield event
+            yield from self._news()
+            yield None
+
+    def _skip_to(self, number: int) -> Iterator[Gap]:
+        if number > self._number:
+            yield Gap(self._number + 1, number)
+            self._number = number
+
+    def _news(self) -> Iterator[Entry]:
+        told, self._told = self._told, self._source.entries()
+        if told is not self._told:
+            yield from (Entry(key, None) for key in told if key not in self._told)
+            yield from (Entry(*item) for item in self._told.items() if told.get(item[0]) != item[1])
+
+
+class Server:
+    """Events up to `acknowledged` are not offered to a host that has none of this epoch."""
+
+    def __init__(
+        self, source: Source, key: bytes, plant: Plant, network: str, acknowledged: int = 0
+    ) -> None:
+        self.epoch = f"{wire.new_token():016x}"
+        """Names this run of event numbers."""
+        self.acknowledged = acknowledged
+        """The last event that a host has stored."""
+        self.refusals = wire.Refusals(f"the MN of {network}")
+        self._source = source
+        self._network = network
+        self._codec = Codec(key, plant, network, at_mn=True)
+        self._offers: dict[int, _Host] = {}
+        self._hosts: dict[int, _Host] = {}
+
+    @property
+    def has_more(self) -> bool:
+        """Whether `poll` has more to send at once."""
+        return any(host.sender.has_more for host in self._hosts.values())
+
+    def receive(self, data: bytes, address: Any, now_ns: int) -> Sequence[tuple[bytes, Any]]:
+        """Returns datagrams to send, with their addresses. Call `poll` next."""
+        try:
+            datagram = self._codec.open(data)
+            if datagram.kind is Kind.HELLO:
+                return [(self._welcome(datagram, now_ns), address)]
+            self._take(datagram, address, now_ns)
+        except Refused as refusal:
+            self.refusals.note(str(refusal), address, now_ns)
+            if str(refusal) == wire.OTHER_PLANT:
+                # The host refuses this in turn, and so learns what is wrong.
+                return [(self._codec.seal(Kind.BYE, 0, 0), address)]
+        return []
+
+    def poll(self, now_ns: int) -> Sequence[tuple[bytes, Any]]:
+        """Call it after anything has happened, and every 20 ms or so."""
+        outgoing = []
+        for token, host in list(self._hosts.items()):
+            if now_ns - host.heard_ns > SESSION_TIMEOUT_NS:
+                _log.warning("%s: the host at %s has fallen silent", self._network, host.address)
+                del self._hosts[token]
+                continue
+            for kind, body in self._due(host, now_ns):
+                outgoing.append((host.session.seal(kind, body), host.address))
+        return outgoing
+
+    def close(self) -> Sequence[tuple[bytes, Any]]:
+        hosts, self._hosts = self._hosts, {}
+        return [(host.session.seal(Kind.BYE), host.address) for host in hosts.values()]
+
+    def _due(self, host: _Host, now_ns: int) -> Iterator[tuple[Kind, bytes]]:
+        for body in host.sender.poll(now_ns):
+            yield Kind.SEGMENT, body
+        if host.owes_result and host.outcome and host.outcome.done:
+            host.owes_result = False
+            yield Kind.RESULT, pack([host.command, (host.outcome.error or "")[:900] or None])
+        if now_ns >= host.beat_ns:
+            host.beat_ns = now_ns + HEARTBEAT_NS
+            status = self._source.status()._replace(
+                link_ns=now_ns, segments=host.sender.sent, refused=self.refusals.total
+            )
+            yield Kind.STATUS, pack(status)
+
+    def _welcome(self, hello: Datagram, now_ns: int) -> bytes:
+        """A hello may be a replay, so it gets an offer, which disturbs no session."""
+        epoch, number = unpack(hello.body, str, int)
+        known = epoch == self.epoch and 0 <= number <= self._source.status().newest
+        after = number if known else self.acknowledged
+        token = wire.new_token()
+        self._offers[token] = _Host(Session(self._codec, token), self._source, after, now_ns)
+        if len(self._offers) > _MAX_OFFERS:
+            del self._offers[next(iter(self._offers))]
+        return self._codec.seal(Kind.WELCOME, hello.session, 0, pack([token, self.epoch, after]))
+
+    def _take(self, datagram: Datagram, address: Any, now_ns: int) -> None:
+        host = self._hosts.get(datagram.session) or self._offers.get(datagram.session)
+        if host is None or now_ns - host.heard_ns > SESSION_TIMEOUT_NS:
+            raise Refused(wire.REPLAYED)
+        host.session.admit(datagram.sequence)
+        if self._offers.pop(datagram.session, None):
+            self._begin(host, address)
+        host.heard_ns = now_ns
+        if datagram.kind is Kind.ACK:
+            awaited, held, stored = unpack(datagram.body, int, int, int)
+            host.sender.acknowledge(awaited, held)
+            if stored > self.acknowledged:
+                self.acknowledged = min(stored, self._source.status().newest)
+            return
+        number, expires_ns, fields = unpack(datagram.body, int, int, dict)
+        if number > host.command:
+            host.command = number
+            host.outcome = Failed(TOO_LATE) if now_ns > expires_ns else self._submit(fields)
+        host.owes_result |= number == host.command
+
+    def _submit(self, fields: dict[str, Any]) -> Outcome:
+        if (command := command_of(fields)) is None:
+            return Failed("the MN does not know this command")
+        return self._source.submit(command)
+
+    def _begin(self, host: _Host, address: Any) -> None:
+        host.address = address
+        others = [each for each in self._hosts.values() if each.address != address]
+        kept = sorted(others, key=lambda each: each.heard_ns)[1 - MAX_HOSTS :]
+        self._hosts = {each.session.token: each for each in (*kept, host)}
+        _log.info("%s: the host at %s has connected", self._network, address)

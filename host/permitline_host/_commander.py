@@ -1,0 +1,138 @@
+"""Carries out an operator's command on each network that it concerns."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Mapping
+
+from permitline._text import hint, quote
+from permitline._units import SECOND, format_duration
+from permitline.commands import Bypass, Command, Reset, SetMode, SetOutput
+from permitline.errors import InputError
+
+from ._feed import Feed
+from ._interface import Result
+from ._state import InputState, Item, PlantState
+from ._uplink import Uplink
+
+MAX_TEXT = 256
+
+_SETTLE_CYCLES = 25
+"""For a change to cross a network and a wire, and for its events to reach the MN."""
+_SETTLE_LIMIT_S = 60
+_LOOK_S = 0.02
+
+
+def argument_of(command: Command) -> str:
+    if isinstance(command, Bypass):
+        whole, rest = divmod(command.duration_ns, SECOND)
+        return format_duration(command.duration_ns) if rest and whole >= 0 else f"{whole}s"
+    if isinstance(command, SetOutput):
+        return "on" if command.on else "off"
+    return command.mode if isinstance(command, SetMode) else ""
+
+
+class Commander:
+    def __init__(
+        self, state: PlantState, feeds: Mapping[str, Feed], uplinks: Mapping[str, Uplink]
+    ) -> None:
+        self._state = state
+        self._plant = state.plant
+        self._feeds = feeds
+        self._uplinks = uplinks
+
+    async def carry_out(self, command: Command) -> Result:
+        try:
+            networks = self._networks(command)
+        except InputError as error:
+            return Result(False, error.cause)
+        if isinstance(command, Reset) and command.signal is None:
+            errors = await self._general_reset(command)
+        else:
+            errors = await self._send(command, networks)
+        if isinstance(command, SetOutput) and not errors[networks[0]]:
+            errors[networks[0]] = await self._check_output(command)
+        if len(errors) == 1:
+            text = errors[networks[0]] or "done"
+        else:
+            text = "; ".join(f"{name}: {error or 'done'}" for name, error in errors.items())
+        return Result(not any(errors.values()), text, errors)
+
+    def _networks(self, command: Command) -> list[str]:
+        plant = self._plant
+        if max(len(command.user), len(command.reason)) > MAX_TEXT:
+            raise InputError(f"a user or a reason has {MAX_TEXT} characters at most")
+        if not command.user:
+            raise InputError("a command needs a user")
+        if isinstance(command, SetMode):
+            if command.mode not in plant.modes:
+                raise InputError(
+                    f"unknown mode {quote(command.mode)}{hint(command.mode, plant.modes)}"
+                )
+        elif command.signal is not None:
+            return [plant.signal(command.signal).network]
+        return list(self._state.networks)
+
+    async def _send(self, command: Command, networks: list[str]) -> dict[str, str | None]:
+        errors = await asyncio.gather(*(self._uplinks[name].submit(command) for name in networks))
+        return dict(zip(networks, errors, strict=True))
+
+    async def _general_reset(self, command: Reset) -> dict[str, str | None]:
+        """A wire's input can be reset only once the output that drives it has returned.
+
+        The general reset is sent once. Then each wire that it has freed gets one reset of its
+        own input, unless it has faulted anew: that is a trip which the operator has not seen.
+        """
+        wired = (self._state.inputs[wire.target] for wire in self._plant.wires)
+        held = {each for each in wired if each.latched and not each.ok and each.signal.manual}
+        freed: set[InputState] = set()
+
+        def watch(item: Item, time_ns: int) -> None:
+            if isinstance(item, InputState) and item in held:
+                if item.valid and item.ok:
+                    freed.add(item)
+                elif item in freed or not item.valid:
+                    held.discard(item)
+
+        stop = self._state.listen(watch)
+        try:
+            errors = await self._send(command, list(self._state.networks))
+            while held and await self._settle() and (due := held & freed):
+                held -= due
+                for signal in (each.signal for each in due if each.latched):
+                    own = Reset(signal.name, user=command.user, reason=command.reason)
+                    error = await self._uplinks[signal.network].submit(own)
+                    errors[signal.network] = errors[signal.network] or error
+        finally:
+            stop()
+        return errors
+
+    async def _check_output(self, command: SetOutput) -> str | None:
+        output = self._state.outputs[command.signal]
+        if not (output.valid and output.permit == command.on):
+            await self._settle()
+        if not output.valid:
+            return "the output's state is unknown"
+        if output.permit != command.on:
+            return "the output did not follow; its node may need a general reset"
+        return None
+
+    async def _settle(self) -> bool:
+        """Waits, by the networks' own clocks, until a change has shown all of its effects."""
+        span_ns = _SETTLE_CYCLES * max(n.planned_cycle_ns for n in self._state.networks.values())
+        feeds = [feed for name, feed in self._feeds.items() if self._state.networks[name].linked]
+        stale = {feed: feed.status for feed in feeds}
+        ends_ns: dict[Feed, int] = {}
+        newest: dict[Feed, int] = {}
+        deadline = time.monotonic() + _SETTLE_LIMIT_S
+        while any(feed not in newest or feed.number < newest[feed] for feed in feeds):
+            await asyncio.sleep(_LOOK_S)
+            for feed in feeds:
+                if (status := feed.status) is None or time.monotonic() > deadline:
+                    return False
+                if status is stale[feed]:
+                    continue
+                if status.clock_ns >= ends_ns.setdefault(feed, status.clock_ns + span_ns):
+                    newest.setdefault(feed, status.newest)
+        return True

@@ -1,0 +1,89 @@
+"""Serve a running plant: EPICS, alarms, history and the console.
+
+    permitline ioc plant.toml --key link.key --data /var/lib/permitline --mn main=10.0.0.2
+
+It never resets anything by itself, and stopping it changes nothing in the plant. PVs can be
+written only with --access. EPICS stays on loopback unless EPICS_CAS_INTF_ADDR_LIST or
+EPICS_PVAS_INTF_ADDR_LIST is set.
+"""
+
+from __future__ import annotations
+
+import argparse
+import asyncio
+import re
+from pathlib import Path
+
+from permitline._link.wire import PORT, read_key
+from permitline._text import quote
+from permitline.errors import InputError
+from permitline.plant import Plant, load_plant
+
+from .. import _serve
+from .._ioc import environment
+from .._settings import load_settings
+
+_MN = re.compile(
+    r"(?:(?P<net>[^=]+)=)?(?:\[(?P<six>[^]]+)\]|(?P<host>[^:=\s]+))(?::(?P<port>[0-9]{1,5}))?"
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    _serve.add_arguments(parser)
+    add = parser.add_argument
+    add(
+        "--mn",
+        action="append",
+        required=True,
+        metavar="[NETWORK=]HOST[:PORT]",
+        help=f"a network's MN, once for each (default port: {PORT})",
+    )
+    add("--key", type=Path, required=True, metavar="FILE", help="the key that the MNs have")
+    add("--data", type=Path, required=True, metavar="DIR", help="where the history is kept")
+    add("--access", type=Path, metavar="FILE", help="an EPICS access security file")
+    add("--bind", default=environment.LOOPBACK, metavar="ADDRESS", help="where HTTP is served")
+    add(
+        "--host-name",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a name by which browsers reach the console; may be repeated",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    plant = load_plant(args.plant)
+    addresses = _addresses(plant, args.mn)
+    key, settings = read_key(args.key), load_settings(args.settings)
+    clients = environment.prepare(loopback=False)
+    listener = _serve.listen(args.bind, args.port)
+
+    async def main() -> int:
+        options = {"access": args.access, "users": args.users, "hosts": args.host_name}
+        async with _serve.hosting(plant, args.data, settings, listener, **options) as host:
+            host.service.connect(addresses, key, args.link_timeout)
+            notes = [] if args.access else ["Writes to PVs are refused, for want of --access."]
+            _serve.announce(host, clients, *notes, f"Ready: {host.url}/")
+            await asyncio.Event().wait()
+        return 0
+
+    with listener:
+        return _serve.run_until_signal(main())
+
+
+def _addresses(plant: Plant, texts: list[str]) -> dict[str, tuple[str, int]]:
+    addresses: dict[str, tuple[str, int]] = {}
+    for text in texts:
+        match = _MN.fullmatch(text)
+        if not match or not 0 < int(match["port"] or PORT) < 65536:
+            raise InputError(f"--mn takes [NETWORK=]HOST[:PORT], not {quote(text)}")
+        if not match["net"] and len(plant.networks) > 1:
+            example = f"{plant.networks[0].name}={text}"
+            raise InputError(f"this plant has several networks, so write --mn {quote(example)}")
+        name = plant.network(match["net"] or plant.networks[0].name).name
+        if name in addresses:
+            raise InputError(f"--mn is given twice for network {quote(name)}")
+        addresses[name] = (match["six"] or match["host"], int(match["port"] or PORT))
+    if missing := [each.name for each in plant.networks if each.name not in addresses]:
+        raise InputError(f"--mn is missing for network {quote(missing[0])}")
+    return addresses

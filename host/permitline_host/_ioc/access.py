@@ -1,0 +1,106 @@
+"""Who may write: the access security file, and the name of whoever is writing."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import re
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from epicscorelibs.ioc import Com, dbCore
+
+from permitline._reader.decoding import decode, read_bytes
+from permitline._text import printable, shorten
+from permitline.errors import InputError
+
+READ_ONLY = "PERMITLINE_READ_ONLY"
+"""The group of the records that show state. We define it, so no file can make them writable."""
+NOBODY = "ASG(DEFAULT) { RULE(1, READ) }\n"
+EVERYBODY = "ASG(DEFAULT) { RULE(1, READ) RULE(1, WRITE, TRAPWRITE) }\n"
+
+_MAX_BYTES = 1 << 20
+
+
+class _Write(ctypes.Structure):
+    """The start of EPICS's asTrapWriteMessage."""
+
+    _fields_ = (("user", ctypes.c_char_p), ("host", ctypes.c_char_p))
+
+
+_Listener = ctypes.CFUNCTYPE(None, ctypes.POINTER(_Write), ctypes.c_int)
+
+
+class Writers:
+    """EPICS tells of a trapped write in the thread that then processes the record."""
+
+    def __init__(self) -> None:
+        self._writing: dict[int, str] = {}
+        self._listener = _Listener(self._trap)
+        Com.asTrapWriteRegisterListener(self._listener)
+
+    def take(self) -> str | None:
+        """`user@host`, if this thread is in a client's write and its rule has TRAPWRITE."""
+        return self._writing.pop(threading.get_ident(), None)
+
+    def _trap(self, message: Any, after: int) -> None:
+        if after:
+            self.take()
+        else:
+            user, host = message.contents.user or b"", message.contents.host or b""
+            who = (user[:128] + b"@" + host[:100]).decode(errors="replace")
+            self._writing[threading.get_ident()] = printable(who)[:256]
+
+
+def read_rules(path: Path) -> str:
+    text = (
+        decode(read_bytes(path, _MAX_BYTES), path, None).replace("\r\n", "\n").replace("\r", "\n")
+    )
+    if "\0" in text or not re.search(r"^[^#\n]*\bASG\s*\(", text, re.MULTILINE):
+        raise InputError("this is no access security file: it has no ASG", path, 1)
+    return text
+
+
+@contextmanager
+def installed(rules: str, path: Path | None) -> Iterator[None]:
+    """For `iocInit`, which reads them. Raises `InputError` if EPICS cannot."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "rules.acf")
+        file.write_text(f"{rules}\nASG({READ_ONLY}) {{ RULE(1, READ) }}\n", encoding="utf-8")
+        # Otherwise a host group goes by the name that a client claims for itself.
+        ctypes.c_int.in_dll(Com, "asCheckClientIP").value = 1
+        with captured() as output:
+            failed = Com.asInitFile(os.fsencode(file), None)
+        if failed:
+            said = re.sub(r"\x1b\[[0-9;]*m", "", output.read().decode(errors="replace"))
+            line = re.search(r"line (\d+)", said)
+            number = min(int(line[1]), len(rules.splitlines())) if line else None
+            cause = shorten(printable(" ".join(said.split())), 200)
+            raise InputError(f"EPICS refuses this access security file: {cause}", path, number)
+        dbCore.asSetFilename(os.fsencode(file))
+        yield
+
+
+@contextmanager
+def captured() -> Iterator[IO[bytes]]:
+    """What EPICS prints meanwhile. Read it after the block."""
+    output = tempfile.TemporaryFile()  # noqa: SIM115
+    sys.stdout.flush()
+    sys.stderr.flush()
+    saved = {fd: os.dup(fd) for fd in (1, 2)}
+    try:
+        for fd in saved:
+            os.dup2(output.fileno(), fd)
+        yield output
+    finally:
+        Com.errlogFlush()
+        ctypes.CDLL(None).fflush(None)
+        for fd, copy in saved.items():
+            os.dup2(copy, fd)
+            os.close(copy)
+        output.seek(0)

@@ -1,0 +1,94 @@
+"""Where EPICS listens. Left alone it would use every interface, and broadcast."""
+
+from __future__ import annotations
+
+import os
+import socket
+from dataclasses import dataclass
+
+from permitline._text import quote
+from permitline.errors import InputError
+
+LOOPBACK = "127.0.0.1"
+
+
+@dataclass(frozen=True)
+class _Protocol:
+    name: str
+    client: str
+    server: str
+    port: int
+
+
+_PROTOCOLS = (
+    _Protocol("Channel Access", "EPICS_CA", "EPICS_CAS", 5064),
+    _Protocol("PV Access", "EPICS_PVA", "EPICS_PVAS", 5075),
+)
+# Of the ports below this, EPICS ignores a setting and silently takes its default.
+_LOWEST_PORT = 5001
+
+
+def prepare(*, loopback: bool) -> dict[str, str]:
+    """Pins each protocol to loopback, unless its interfaces are set and `loopback` is false.
+
+    Returns the environment with which a client on this machine finds the pinned ones.
+    """
+    environment, clients = os.environ, dict[str, str]()
+    for protocol in _PROTOCOLS:
+        if environment.get(f"{protocol.server}_INTF_ADDR_LIST") and not loopback:
+            continue
+        port = str(_port(protocol))
+        own = {
+            f"{protocol.client}_ADDR_LIST": LOOPBACK,
+            f"{protocol.client}_AUTO_ADDR_LIST": "NO",
+        }
+        environment.update(own)
+        environment[f"{protocol.server}_INTF_ADDR_LIST"] = LOOPBACK
+        environment[f"{protocol.server}_BEACON_ADDR_LIST"] = LOOPBACK
+        environment[f"{protocol.server}_AUTO_BEACON_ADDR_LIST"] = "NO"
+        environment[f"{protocol.server}_SERVER_PORT"] = port
+        if protocol.client == "EPICS_CA":
+            own["EPICS_CA_SERVER_PORT"] = port
+        else:
+            own["EPICS_PVA_BROADCAST_PORT"] = str(_setting(protocol, "BROADCAST")[1] or 5076)
+            own["EPICS_PVA_NAME_SERVERS"] = f"{LOOPBACK}:{port}"
+        clients |= own
+    return clients
+
+
+def _setting(protocol: _Protocol, role: str) -> tuple[str, int | None]:
+    for prefix in (protocol.server, protocol.client):
+        name = f"{prefix}_{role}_PORT"
+        if text := os.environ.get(name, "").strip():
+            is_number = text.isascii() and text.isdigit() and len(text) <= 5
+            if not is_number or not _LOWEST_PORT <= int(text) <= 65535:
+                raise InputError(
+                    f"{name} must be a port from {_LOWEST_PORT} to 65535, not {quote(text)}"
+                )
+            return name, int(text)
+    return name, None
+
+
+def _port(protocol: _Protocol) -> int:
+    """Of two CA servers on one port of loopback, a search would reach only one."""
+    name, asked = _setting(protocol, "SERVER")
+    port = asked or protocol.port
+    if _bind(port):
+        return port
+    if asked is None and protocol.client == "EPICS_PVA":
+        # PVA servers pass searches on to each other, so clients find this one on any port.
+        return _bind(0) or port
+    raise InputError(
+        f"port {port} for {protocol.name} is taken, perhaps by another IOC;"
+        f" set {name} to a free one, here and for the clients"
+    )
+
+
+def _bind(port: int) -> int | None:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((LOOPBACK, port))
+        except OSError:
+            return None
+        return int(probe.getsockname()[1])

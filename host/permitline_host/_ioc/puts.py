@@ -1,0 +1,120 @@
+"""Turns clients' writes into commands, one after another in the order that they came."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from permitline._units import SECOND
+from permitline.commands import Bypass, Command, Reset, SetMode, SetOutput, Unbypass
+from permitline.errors import InputError
+
+from .._history import Action
+from .._publisher import Value
+from .._pvs import PV, Kind
+from .._service import Service
+
+ORIGIN = "EPICS"
+
+_MAX_WAITING = 10_000
+_MAX_WAIT_S = 5
+_MAX_WAIT_ON_THE_TWIN_S = 120
+_MAX_REASONS = 256
+_REASON_LIFE_S = 600
+_MAX_BYPASS_S = 1e9
+
+
+class _Put(NamedTuple):
+    pv: PV
+    value: Value
+    user: str | None
+    time_s: float
+
+
+class Puts:
+    """`on_idle` gets the PVs that were written, once no more writes are waiting."""
+
+    def __init__(self, service: Service, on_idle: Callable[[list[PV]], object]) -> None:
+        self._service = service
+        self._on_idle = on_idle
+        self._queue: asyncio.Queue[_Put] = asyncio.Queue(_MAX_WAITING)
+        self._written: dict[str, PV] = {}
+        self._reasons: dict[str, tuple[str, float]] = {}
+        self._task = asyncio.create_task(self._run())
+
+    def is_pending(self, pv: PV) -> bool:
+        return pv.name in self._written
+
+    def add(self, pv: PV, value: Value, user: str | None) -> None:
+        put = _Put(pv, value, user, time.monotonic())
+        self._written[pv.name] = pv
+        if self._queue.full():
+            self._refuse(put, "too many writes are waiting")
+        else:
+            self._queue.put_nowait(put)
+
+    def close(self) -> None:
+        self._task.cancel()
+
+    async def _run(self) -> None:
+        limit_s = _MAX_WAIT_ON_THE_TWIN_S if self._service.simulation else _MAX_WAIT_S
+        while True:
+            put = await self._queue.get()
+            try:
+                if put.user is None:
+                    raise InputError("its user is unknown; the access rule needs TRAPWRITE")
+                if time.monotonic() - put.time_s > limit_s:
+                    raise InputError("it waited too long behind other writes, and was not sent")
+                await self._obey(put.pv, put.value, put.user)
+            except InputError as error:
+                self._refuse(put, error.cause)
+            if self._queue.empty():
+                written, self._written = self._written, {}
+                self._on_idle(list(written.values()))
+
+    async def _obey(self, pv: PV, value: Value, user: str) -> None:
+        service, signal = self._service, str(pv.subject[0]) if pv.subject else ""
+        if isinstance(value, str):
+            self._reasons.pop(user, None)
+            self._reasons[user] = (value, time.monotonic())
+            if len(self._reasons) > _MAX_REASONS:
+                del self._reasons[next(iter(self._reasons))]
+        elif pv.labels and not 0 <= value < len(pv.labels):
+            raise InputError(f"its values are 0 to {len(pv.labels) - 1}")
+        elif pv.kind is Kind.SIM and service.simulation:
+            await service.simulation.drive(signal, bool(value))
+            detail = pv.labels[int(value)]
+            service.log(
+                Action(time.time_ns(), signal, "simulate", user, ORIGIN, detail, "", "done")
+            )
+        elif pv.kind is Kind.ALARMS_ACK and value:
+            service.alarms.acknowledge_group((), user)
+        elif command := self._command(pv.kind, signal, value):
+            reason, given_s = self._reasons.pop(user, ("", 0))
+            is_fresh = time.monotonic() - given_s < _REASON_LIFE_S
+            if reason:
+                own = service.pvs.find(Kind.COMMAND_REASON)
+                self._written[own.name] = own
+            await service.command(command, user, reason if is_fresh else "", ORIGIN)
+
+    def shown_reason(self) -> str:
+        """The last that has not been used."""
+        return next(reversed(self._reasons.values()), ("", 0))[0]
+
+    def _command(self, kind: Kind, signal: str, value: float) -> Command | None:
+        if kind is Kind.BYPASS:
+            if not (math.isfinite(value) and 0 <= value <= _MAX_BYPASS_S):
+                raise InputError("a bypass is a number of seconds, and 0 ends it")
+            return Bypass(signal, round(value * SECOND)) if value else Unbypass(signal)
+        if kind is Kind.MODE:
+            return SetMode(self._service.plant.modes[int(value)])
+        if kind is Kind.SET:
+            return SetOutput(signal, bool(value))
+        return Reset(signal or None) if value and kind in (Kind.RESET, Kind.RESET_INPUT) else None
+
+    def _refuse(self, put: _Put, cause: str) -> None:
+        fields = (put.user or "an unknown user", ORIGIN, str(put.value), "", cause)
+        self._service.report(Action(time.time_ns(), put.pv.name, "put", *fields), ok=False)

@@ -1,0 +1,244 @@
+"""The host's service: the links to the MNs, the plant's state, the alarms and the history."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from permitline._link.client import TIMEOUT_NS, Client
+from permitline._link.messages import Event, verb_of
+from permitline._text import printable
+from permitline.commands import Command
+from permitline.plant import Plant
+
+from ._alarms import Alarms, Journal, Notifier
+from ._alarms.kafka import KafkaBridge
+from ._commander import MAX_TEXT, Commander, argument_of
+from ._feed import Feed
+from ._history import Action, Backlog, Channel, Cursor, History, PostMortem, Record
+from ._interface import Result, Simulation
+from ._publisher import Publisher, Value
+from ._pvs import Kind, Severity, plant_pvs
+from ._settings import Settings
+from ._state import PlantState
+from ._trips import Trips
+from ._uplink import Uplink
+
+HISTORY_FILE = "history.sqlite"
+
+_TICK_S = 0.1
+_PATIENCE_S = 5
+"""From the start until an MN that has not been heard raises alarms."""
+_BUSY, _DONE, _FAILED = 1, 2, 3
+
+_log = logging.getLogger("permitline.host")
+
+
+class Service:
+    """Provides `HostService`. Make it in the event loop, then `connect`, and `close` at the end."""
+
+    def __init__(
+        self,
+        plant: Plant,
+        data: Path,
+        settings: Settings | None = None,
+        simulation: Simulation | None = None,
+    ) -> None:
+        self.plant = plant
+        self.settings = settings = settings or Settings()
+        self.simulation = simulation
+        self.pvs = plant_pvs(plant, simulated=simulation is not None)
+        self.state = PlantState(plant)
+        self.alarms = Alarms(flood=settings.flood)
+        for pv in self.pvs:
+            if pv.alarmed:
+                self.alarms.define(pv.name, pv.group, pv.description, latching=pv.latching)
+        self.publisher = Publisher(self.state, self.pvs, self.alarms)
+        self._loop = asyncio.get_running_loop()
+        self._notifier = Notifier(self.alarms, settings.notify, plant.name)
+        self._bridge = settings.kafka and KafkaBridge(self.alarms, settings.kafka, plant.pv_prefix)
+        self.history = History(
+            data / HISTORY_FILE,
+            retention=settings.retention,
+            on_problem=lambda _: self._soon(self._look_at_problems),
+        )
+        self._journal = Journal(self.alarms, self.history)
+        self._actions: list[Record] = []
+        self._feeds = {
+            name: Feed(name, self.state, self.pvs, self.publisher, self._actions.append)
+            for name in self.state.networks
+        }
+        self._trips = Trips(lambda network, fault: self._feeds[network].describe(fault))
+        self._clients: dict[str, Client] = {}
+        self._uplinks: dict[str, Uplink] = {}
+        self._commander = Commander(self.state, self._feeds, self._uplinks)
+        self._commands: set[asyncio.Task[Result]] = set()
+        self._has_dropped = False
+        self._started_s = time.monotonic()
+        self._seconds = -1
+        self._patience_s: float | None = None
+        self._introduce()
+        self._timer = self._loop.call_later(0, self._tick)
+
+    def connect(
+        self, addresses: Mapping[str, tuple[str, int]], key: bytes, timeout_ns: int = TIMEOUT_NS
+    ) -> None:
+        """Starts the link to each network's MN, from the last event that the history has."""
+        for name in self.state.networks:
+            cursor = self.history.cursor(name) or Cursor(name, "", 0)
+            client = Client(key, self.plant, name, cursor.epoch, cursor.number, timeout_ns)
+            self._uplinks[name] = Uplink(client, addresses[name], partial(self._take, name))
+            self._clients[name] = client
+        self._patience_s = time.monotonic() + _PATIENCE_S
+
+    async def close(self) -> None:
+        """The plant is left as it is. The history shows its PVs as INVALID from here on."""
+        self._timer.cancel()
+        for uplink in self._uplinks.values():
+            uplink.close()
+        for feed in self._feeds.values():
+            feed.status = None
+        await asyncio.gather(*self._commands)
+        self._store(large=True)
+        self.history.offer(self.publisher.present(time.time_ns(), Severity.INVALID))
+        await asyncio.to_thread(self.history.close)
+        if self._bridge:
+            await asyncio.to_thread(self._bridge.close)
+
+    @property
+    def post_mortems(self) -> Sequence[PostMortem]:
+        return self._trips.recent
+
+    async def command(
+        self, command: Command, user: str, reason: str = "", origin: str = "console"
+    ) -> Result:
+        task = self._loop.create_task(
+            self._command(replace(command, user=user, reason=reason), origin)
+        )
+        self._commands.add(task)
+        task.add_done_callback(self._commands.discard)
+        # A caller that goes away must not keep a command that was sent out of the log.
+        return await asyncio.shield(task)
+
+    def log(self, action: Action) -> None:
+        self.history.offer([action])
+
+    def report(self, action: Action, ok: bool) -> None:
+        """Logs a command that has ended, and shows it in the PVs of the last command."""
+        words = " ".join(filter(None, (action.action, action.name, action.detail)))
+        why = f" ({action.reason})" if action.reason else ""
+        _log.info("%s", printable(f"{words} by {action.user}{why}: {action.result}"))
+        self.log(action)
+        self._put(Kind.COMMAND_RESULT, printable(f"{words} by {action.user}: {action.result}"))
+        self._put(Kind.COMMAND_STATE, _DONE if ok else _FAILED)
+
+    async def _command(self, command: Command, origin: str) -> Result:
+        time_ns = time.time_ns()
+        self._put(Kind.COMMAND_STATE, _BUSY)
+        if self._uplinks:
+            result = await self._commander.carry_out(command)
+        else:
+            result = Result(False, "the host is still starting, so nothing was sent")
+        name = getattr(command, "signal", None) or ""
+        user, reason = command.user[:MAX_TEXT], command.reason[:MAX_TEXT]
+        fields = (verb_of(command), user, origin, argument_of(command), reason, result.text)
+        self.report(Action(time_ns, name[:MAX_TEXT], *fields), result.ok)
+        return result
+
+    def _introduce(self) -> None:
+        self.history.offer(
+            Channel(pv.name, pv.description, pv.units, pv.precision, pv.labels)
+            for pv in self.pvs
+            if pv.archived
+        )
+        self._put(Kind.CONFIG_HASH, self.plant.config_hash[:32])
+        self._put(Kind.COMMAND_STATE, 0)
+        self._put(Kind.COMMAND_RESULT, "")
+        self.publisher.start()
+
+    def _put(self, kind: Kind, value: Value) -> None:
+        self.publisher.put(self.pvs.find(kind), value, time.time_ns())
+
+    def _take(self, network: str) -> None:
+        client, feed = self._clients[network], self._feeds[network]
+        number = feed.number
+        while client.news:
+            news = client.news.popleft()
+            try:
+                feed.take(news)
+                if isinstance(news, Event):
+                    self._trips.add(network, client.epoch, news)
+            except Exception:
+                # The events after it, and the word that the link is lost, must still get through.
+                _log.exception("%s: cannot use %s", network, printable(repr(news))[:500])
+        cursor = Cursor(network, client.epoch, feed.number)
+        last = self.history.cursor(network)
+        # The history would take a write at a number that it has for a repeat, and drop it.
+        is_new = not last or last.epoch != cursor.epoch or last.number < cursor.number
+        self._store(cursor if feed.number != number and is_new else None)
+
+    def _store(self, cursor: Cursor | None = None, *, large: bool = False) -> None:
+        """One write holds events and all that they caused. Only then are they acknowledged."""
+        self.publisher.flush()
+        records = [*self.publisher.samples, *self._actions, *self._trips.take(large=large)]
+        self.publisher.samples.clear()
+        self._actions.clear()
+        if not (records or cursor):
+            return
+        records += self._journal.take()
+        try:
+            stored = self.history.write(records, cursor)
+        except Backlog:
+            self._journal.refused()
+            self.history.dropped(len(records))
+            self._has_dropped = True
+            return
+        if cursor:
+            stored.add_done_callback(partial(self._on_disk, cursor))
+
+    def _on_disk(self, cursor: Cursor, stored: Future[None]) -> None:
+        if stored.exception() is None:
+            self._soon(self._clients[cursor.source].stored, cursor.epoch, cursor.number)
+
+    def _soon(self, function: Callable[..., object], *arguments: object) -> None:
+        """From the history's thread, which may outlast the loop."""
+        with suppress(RuntimeError):
+            self._loop.call_soon_threadsafe(function, *arguments)
+
+    def _look_at_problems(self) -> None:
+        deliverers = (self._notifier, self._bridge)
+        self.state.change(
+            self.state,
+            time.time_ns(),
+            history_problem=self.history.problem,
+            delivery_problem="; ".join(e.problem for e in deliverers if e and e.problem) or None,
+        )
+
+    def _tick(self) -> None:
+        self._timer = self._loop.call_later(_TICK_S, self._tick)
+        now_s = time.monotonic()
+        seconds = int(now_s - self._started_s)
+        if is_new_second := seconds != self._seconds:
+            self._seconds = seconds
+            self._put(Kind.HEARTBEAT, seconds % 2**31)
+            for name, client in self._clients.items():
+                self._feeds[name].tick(client.refusals.total, client.problem)
+            if self._has_dropped and not self.history.problem:
+                self._has_dropped = False
+                self.publisher.samples += self.publisher.present(time.time_ns())
+        if self._patience_s is not None and now_s > self._patience_s:
+            self._patience_s = None
+            self.publisher.lose_patience()
+        self.publisher.count_down(lambda network: self._feeds[network].stamp_ns())
+        self._look_at_problems()
+        self._store(large=is_new_second)
+        for part in (self.alarms, self._journal, self._notifier, self._bridge):
+            if part:
+                part.tick()

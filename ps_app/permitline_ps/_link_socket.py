@@ -1,0 +1,98 @@
+"""Runs the MN's end of the link on a UDP socket, in threads of its own."""
+
+from __future__ import annotations
+
+import logging
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+from permitline._link.server import Server
+from permitline._link.wire import MAX_DATAGRAM
+from permitline.errors import InputError
+
+_TURN_S = 0.02
+_BREATH_S = 0.0005
+
+_log = logging.getLogger("permitline.link")
+
+
+class LinkSocket:
+    """`wait(timeout_s)` returns early when the server has something new to send."""
+
+    def __init__(
+        self, server: Server, address: tuple[str, int], wait: Callable[[float], object]
+    ) -> None:
+        self.server = server
+        self._socket = _bound(address)
+        self.address: tuple[str, int] = self._socket.getsockname()[:2]
+        self._wait = wait
+        self._lock = threading.Lock()
+        self._closing = False
+        self._threads = [
+            threading.Thread(target=self._repeat, args=(turn,), name="link", daemon=True)
+            for turn in (self._listen, self._speak)
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def close(self) -> None:
+        if self._closing:
+            return
+        self._closing = True
+        for thread in self._threads:
+            thread.join()
+        self._send(self.server.close())
+        self._socket.close()
+
+    def _repeat(self, turn: Callable[[], None]) -> None:
+        while not self._closing:
+            try:
+                turn()
+            except Exception:
+                # With the sessions gone, each host sees the loss and connects afresh.
+                _log.exception("the link to the host failed")
+                with self._lock:
+                    self._send(self.server.close())
+                time.sleep(1)
+
+    def _listen(self) -> None:
+        try:
+            data, address = self._socket.recvfrom(MAX_DATAGRAM + 1)
+        except (TimeoutError, ConnectionError):
+            return
+        with self._lock:
+            refused = self.server.refusals.total
+            self._send(self.server.receive(data, address, time.monotonic_ns()))
+            if self.server.refusals.total == refused:
+                self._send(self.server.poll(time.monotonic_ns()))
+
+    def _speak(self) -> None:
+        with self._lock:
+            self._send(self.server.poll(time.monotonic_ns()))
+            has_more = self.server.has_more
+        # The pause leaves the interpreter to the application, even in a flood of events.
+        time.sleep(_BREATH_S)
+        if not has_more:
+            self._wait(_TURN_S)
+
+    def _send(self, datagrams: Iterable[tuple[bytes, Any]]) -> None:
+        for data, address in datagrams:
+            # To the protocol, a datagram that cannot be sent is one that was lost.
+            with suppress(OSError):
+                self._socket.sendto(data, address)
+
+
+def _bound(address: tuple[str, int]) -> socket.socket:
+    udp = socket.socket(socket.AF_INET6 if ":" in address[0] else socket.AF_INET, socket.SOCK_DGRAM)
+    try:
+        udp.bind(address)
+    except (OSError, OverflowError) as error:
+        udp.close()
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot use UDP port {address[1]} of {address[0]}: {cause}") from None
+    udp.settimeout(5 * _TURN_S)
+    return udp

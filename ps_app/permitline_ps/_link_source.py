@@ -1,0 +1,132 @@
+"""An MN's application as the link sees it. It reads only what any thread may, and no register."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+from permitline._link import messages
+from permitline._link.server import Failed, Outcome
+from permitline._powerlink.wire import MN, State
+from permitline._units import MS
+from permitline.commands import Command
+
+from .application import NodeApplication
+from .events import ActiveBypass, Event
+
+_LOOK_NS = 40 * MS
+_SETTLE_CYCLES = 20
+"""A node that has joined needs about half of this to report its present state."""
+_CYCLE_SAMPLES = 40
+_BYPASS_SLACK_NS = 200 * MS
+_COUNTER_RANGE = 1 << 32
+_GOOD = ("rx_frames", "tx_frames", "cycles")
+
+
+class ApplicationSource:
+    def __init__(self, application: NodeApplication) -> None:
+        self.application = application
+        self._node = application._node
+        self._entries: dict[str, Any] = {}
+        self._looked_ns = 0
+        self._looked_at = -1
+        self._running_since_ns: dict[int, int] = {}
+        self._counted = (0, 0)
+        self._cycles = 0
+        self._samples: deque[tuple[int, int]] = deque(maxlen=_CYCLE_SAMPLES)
+
+    # What the twin does otherwise, because its time is not the wall clock's
+
+    def stamp_ns(self, net_time_ns: int) -> int:
+        return net_time_ns
+
+    def now_ns(self) -> int:
+        return self._node.clock.recent_ns
+
+    def bypasses(self) -> tuple[ActiveBypass, ...]:
+        return self.application.bypasses
+
+    # The link's `Source`
+
+    def status(self) -> messages.Status:
+        serving = not (self.application._stopping or self._node.has_stalled())
+        clock_ns = self._node.bus.now_ns()
+        return messages.Status(serving, self.now_ns(), clock_ns, self.application.events._count)
+
+    def events(self, after: int) -> Iterator[messages.Event]:
+        return map(self._message, self.application.events.read(after))
+
+    def snapshot(self) -> tuple[int, Iterator[messages.Event]]:
+        latest = self.application.events.latest()
+        facts = (event for event in latest if event.kind not in ("command", "overflow"))
+        return latest[-1].number if latest else 0, map(self._message, facts)
+
+    def submit(self, command: Command) -> Outcome:
+        if not self.status().serving:
+            return Failed("the MN's application is not running")
+        return self.application.submit(command)
+
+    def entries(self) -> dict[str, Any]:
+        now_ns, count = time.monotonic_ns(), self.application.events._count
+        pause_ns = _LOOK_NS if count == self._looked_at else _LOOK_NS // 4
+        if now_ns - self._looked_ns >= pause_ns:
+            self._looked_ns, self._looked_at = now_ns, count
+            self._entries = self._look(now_ns)
+        return self._entries
+
+    def _look(self, now_ns: int) -> dict[str, Any]:
+        application = self.application
+        first = application.events.first_fault
+        entries: dict[str, Any] = {
+            "mode": application.mode,
+            "first": first and self._message(first),
+            "cycles": self._cycle_figures(),
+        }
+        for node, state in application.node_states.items():
+            entries[f"node/{node}"] = (int(state), self._has_settled(node, state))
+        for node, counters in application.counters.items():
+            errors = {k: n for k, n in counters.items() if n and k not in _GOOD}
+            entries[f"counters/{node}"] = errors
+        for problem in application.diagnostics:
+            node = problem.node if problem.node in self._node.network.chain else MN
+            entries.setdefault(f"problems/{node}", []).append((problem.name, problem.text))
+        for bypass in self.bypasses():
+            key, end_ns = f"bypass/{bypass.signal}", now_ns + bypass.left_ns
+            before = self._entries.get(key)
+            # The two clocks are read apart, and their jitter must not count as news.
+            if before and abs(before[2] - end_ns) < _BYPASS_SLACK_NS:
+                end_ns = before[2]
+            entries[key] = (bypass.user, bypass.reason, end_ns)
+        return entries
+
+    def _has_settled(self, node: int, state: State) -> bool:
+        if state is not State.OPERATIONAL:
+            self._running_since_ns.pop(node, None)
+            return False
+        now_ns, settle_ns = self._node.bus.now_ns(), _SETTLE_CYCLES * self._node.plan.cycle_ns
+        return now_ns - self._running_since_ns.setdefault(node, now_ns) >= settle_ns
+
+    def _cycle_figures(self) -> tuple[int, float | None]:
+        """The count and the mean length, from the counter as it was at each watchdog kick."""
+        node, samples = self._node, self._samples
+        if (counted := node.cycle_count) != self._counted:
+            self._counted = time_ns, count = counted
+            step = (count - self._cycles) % _COUNTER_RANGE
+            restarted = step > _COUNTER_RANGE // 2 and bool(samples)
+            self._cycles = count if restarted else self._cycles + step
+            if restarted or not step:
+                samples.clear()
+            if step:
+                samples.append((time_ns, self._cycles))
+        if node.state is not State.OPERATIONAL:
+            samples.clear()
+        if len(samples) < 2:
+            return self._cycles, None
+        (first_ns, first), (last_ns, last) = samples[0], samples[-1]
+        return self._cycles, round((last_ns - first_ns) / (last - first), 1)
+
+    def _message(self, event: Event) -> messages.Event:
+        fields = (event.kind, event.node, event.signal, event.state, event.exact, event.text)
+        return messages.Event(event.number, self.stamp_ns(event.time_ns), *fields)

@@ -1,0 +1,72 @@
+"""Run a plant on the twin, with its IOC, alarms, history and console.
+
+    permitline up bench
+
+Everything stays on this machine, and anyone on it may write the PVs. P:SIM:SIGNAL drives an
+input. Ctrl-C stops it.
+"""
+
+from __future__ import annotations
+
+import argparse
+import asyncio
+import secrets
+import sys
+import tempfile
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from permitline._link.wire import KEY_BYTES
+from permitline._text import printable
+from permitline_host import _serve
+from permitline_host._ioc import environment
+from permitline_host._settings import load_settings
+
+from .._errors import TwinError
+from .._live.control import TwinProcess
+from ._options import checked_plant
+
+_LOOK_S = 0.02
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    _serve.add_arguments(parser)
+    parser.add_argument(
+        "--data", type=Path, metavar="DIR", help="keeps the history (default: a temporary folder)"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    plant, settings = checked_plant(args.plant), load_settings(args.settings)
+    key = secrets.token_bytes(KEY_BYTES)
+
+    async def main(stack: ExitStack) -> int:
+        listener = stack.enter_context(_serve.listen(environment.LOOPBACK, args.port))
+        clients = environment.prepare(loopback=True)
+        data = args.data or Path(stack.enter_context(tempfile.TemporaryDirectory("-permitline")))
+        print(f"Booting {printable(plant.name)} on the twin ...", file=sys.stderr, flush=True)
+        twin = stack.enter_context(closing(TwinProcess(plant, key)))
+        hosting = _serve.hosting(plant, data, settings, listener, users=args.users, simulation=twin)
+        async with hosting as host:
+            greeting = asyncio.create_task(greet(host, twin, clients))
+            try:
+                await twin.follow()
+            finally:
+                greeting.cancel()
+        return 0
+
+    async def greet(host: _serve.Host, twin: TwinProcess, clients: dict[str, str]) -> None:
+        while not twin.addresses:
+            await asyncio.sleep(_LOOK_S)
+        host.service.connect(twin.addresses, key, args.link_timeout)
+        while not all(node.heard for node in host.service.state.nodes.values()):
+            await asyncio.sleep(_LOOK_S)
+        login = f"To act in it, log in once: {host.url}{host.console.login_path()}"
+        _serve.announce(host, clients, f"Ready: {host.url}/", login)
+
+    try:
+        with ExitStack() as stack:
+            return _serve.run_until_signal(main(stack))
+    except TwinError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1

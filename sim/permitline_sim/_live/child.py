@@ -1,0 +1,59 @@
+"""The child process. It leads a process group, and ends all of it when its parent has gone."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import queue
+import signal
+import threading
+from typing import Any
+
+from permitline.errors import InputError
+from permitline.plant import load_plant
+
+from .._errors import TwinError
+from .._tools import cores
+from ..twin import Twin
+from .plant import LivePlant
+
+_NICENESS = 2
+_NODES_PER_THREAD = 3
+
+
+def _say(**message: Any) -> None:
+    print(json.dumps(message), flush=True)
+
+
+def _read(requests: queue.SimpleQueue[Any]) -> None:
+    # Not `sys.stdin`, whose lock this thread would hold while the interpreter exits.
+    with open(0, "rb", closefd=False) as lines:
+        for line in lines:
+            requests.put(json.loads(line))
+    # A compiler may be running too.
+    os.killpg(os.getpid(), signal.SIGKILL)
+
+
+def main() -> int:
+    requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    threading.Thread(target=_read, args=(requests,), daemon=True).start()
+    order = requests.get()
+    os.nice(_NICENESS)
+    # The host shows and logs what the nodes find, so their own logs would only repeat it.
+    logging.getLogger("permitline_ps").addHandler(logging.NullHandler())
+    try:
+        plant = load_plant(order["plant"])
+        nodes = sum(len(network.chain) for network in plant.networks)
+        twin = Twin(plant, threads=max(1, min(cores() - 1, nodes // _NODES_PER_THREAD)))
+        twin.boot()
+        live = LivePlant(twin, bytes.fromhex(order["key"]))
+        _say(addresses=live.addresses)
+        while True:
+            if not requests.empty():
+                live.obey(*requests.get())
+                _say()
+            live.step()
+    except (InputError, TwinError) as error:
+        _say(error=str(error), bad_input=isinstance(error, InputError))
+        return 1

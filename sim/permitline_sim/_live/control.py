@@ -1,0 +1,119 @@
+"""The parent's handle on the twin's process. It provides the host's `Simulation`."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import os
+import signal
+import subprocess
+import sys
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from permitline._steps import validate_step
+from permitline._text import quote
+from permitline.errors import InputError
+from permitline.plant import MN_NODE, Plant
+from permitline.scenario import Step
+
+from .._errors import TwinError
+
+# Unlike -m, this does not take modules from the present folder.
+_START = f"""
+import sys
+sys.path = [folder for folder in sys.path if folder]
+from {__package__}.child import main
+sys.exit(main())
+"""
+
+
+class TwinProcess:
+    """The twin starts to boot at once. Run `follow` in the event loop, and `close` at the end."""
+
+    def __init__(self, plant: Plant, key: bytes) -> None:
+        self.faulted: set[str] = set()
+        self.cut: set[tuple[str, int]] = set()
+        self.off: set[tuple[str, int]] = set()
+        self.addresses: dict[str, tuple[str, int]] = {}
+        """Of the link servers, once the plant has booted."""
+        self._plant = plant
+        self._listeners: list[Callable[[], object]] = []
+        self._answers: deque[asyncio.Future[None]] = deque()
+        self._ended = False
+        self._child = subprocess.Popen(
+            [sys.executable, "-c", _START],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            bufsize=0,
+            start_new_session=True,
+        )
+        self._write({"plant": str(plant.path.absolute()), "key": key.hex()})
+
+    def close(self) -> None:
+        with suppress(ProcessLookupError):
+            os.killpg(self._child.pid, signal.SIGKILL)
+        with self._child:
+            self._child.wait()
+
+    async def follow(self) -> None:
+        """Ends only by an exception, when the twin does."""
+        reader = asyncio.StreamReader(limit=1 << 20)
+        pipe, _ = await asyncio.get_running_loop().connect_read_pipe(
+            lambda: asyncio.StreamReaderProtocol(reader), self._child.stdout
+        )
+        try:
+            while line := await reader.readline():
+                message = json.loads(line)
+                if "error" in message:
+                    raise (InputError if message["bad_input"] else TwinError)(message["error"])
+                if "addresses" in message:
+                    self.addresses = {name: tuple(at) for name, at in message["addresses"].items()}
+                else:
+                    self._answers.popleft().set_result(None)
+            raise TwinError("the twin's process has ended")
+        finally:
+            self._ended = True
+            pipe.close()
+            for answer in self._answers:
+                answer.cancel()
+
+    def listen(self, listener: Callable[[], object]) -> Callable[[], None]:
+        self._listeners.append(listener)
+        return lambda: self._listeners.remove(listener)
+
+    async def drive(self, signal: str, ok: bool) -> None:
+        validate_step(Step(0, "fault", signal), self._plant)
+        await self._ask(self.faulted, signal, ok, ["drive", signal, ok])
+
+    async def connect(self, network: str, node: int, connected: bool) -> None:
+        if self._node(network, node) == MN_NODE:
+            raise InputError("no cable leads to the MN; name the node at its far end")
+        await self._ask(self.cut, (network, node), connected, ["connect", network, node, connected])
+
+    async def power(self, network: str, node: int, on: bool) -> None:
+        self._node(network, node)
+        await self._ask(self.off, (network, node), on, ["power", network, node, on])
+
+    def _node(self, network: str, node: int) -> int:
+        if node not in self._plant.network(network).chain:
+            raise InputError(f"network {quote(network)} has no node {node}")
+        return node
+
+    async def _ask(self, upsets: set[Any], item: Any, sound: bool, request: list[Any]) -> None:
+        if self._ended or not self.addresses:
+            raise InputError("the twin is not running")
+        self._answers.append(answer := asyncio.get_running_loop().create_future())
+        self._write(request)
+        (upsets.discard if sound else upsets.add)(item)
+        for listener in tuple(self._listeners):
+            listener()
+        await asyncio.shield(answer)
+
+    def _write(self, message: Any) -> None:
+        assert self._child.stdin
+        # `follow` reports a twin that has ended.
+        with suppress(BrokenPipeError):
+            self._child.stdin.write(json.dumps(message).encode() + b"\n")

@@ -1,0 +1,142 @@
+"""Runs the twin without end, with a link server on each MN."""
+
+from __future__ import annotations
+
+import threading
+import time
+from dataclasses import replace
+from typing import Any
+
+from permitline._link.server import Outcome
+from permitline._units import MS, US
+from permitline.commands import Bypass, Command, Unbypass
+from permitline.plant import MN_NODE
+from permitline_ps._link_socket import LinkSocket
+from permitline_ps._link_source import ApplicationSource
+from permitline_ps.application import NodeApplication
+from permitline_ps.events import ActiveBypass
+from permitline_ps.link import _serve
+
+from ..twin import Twin
+from .timebase import Timebase
+
+_SLICE_NS = 10 * US
+_QUIET_CYCLES = 6
+_RETRY_NS = 500 * MS
+
+
+class LivePlant:
+    """Takes a twin that has booted."""
+
+    def __init__(self, twin: Twin, key: bytes) -> None:
+        self.twin = twin
+        quiet_ns = _QUIET_CYCLES * max(twin.cycles_ns.values())
+        self.timebase = Timebase(twin.now_ns, time.time_ns(), quiet_ns)
+        self.timers = _BypassTimers()
+        self.addresses = {each.name: ("127.0.0.1", 0) for each in twin.plant.networks}
+        self._key = key
+        self._links: dict[str, LinkSocket] = {}
+        twin.watch(lambda change: self.timebase.moved(round(change.time_ns)))
+        for network in self.addresses:
+            # The latches of the boot are no trip, so the host is not told of them.
+            self._open(network, self._manager(network).events._count)
+
+    def close(self) -> None:
+        for link in self._links.values():
+            link.close()
+
+    def step(self) -> None:
+        started_ns = time.monotonic_ns()
+        self.timebase.advance(self.twin.now_ns, time.time_ns())
+        for network in self._links:
+            self.timers.expire(self._manager(network))
+        self.twin.run(_SLICE_NS)
+        if (spare_ns := _SLICE_NS - (time.monotonic_ns() - started_ns)) > 0:
+            time.sleep(spare_ns / 1e9)
+
+    def obey(self, action: str, *arguments: Any) -> None:
+        twin = self.twin
+        self.timebase.advance(twin.now_ns, time.time_ns(), prompt=True)
+        self.timebase.moved(twin.now_ns)
+        if action == "drive":
+            signal, ok = arguments
+            (twin.clear if ok else twin.fault)(signal)
+            return
+        network, node, on = arguments
+        if action == "connect":
+            chain = twin.plant.network(network).chain
+            (twin.mend if on else twin.cut)(network, chain[chain.index(node) - 1], node)
+        elif on:
+            twin.node(network, node).power_on()
+            if node == MN_NODE and network not in self._links:
+                self._open(network)
+        else:
+            if node == MN_NODE and network in self._links:
+                self._links.pop(network).close()
+            twin.node(network, node).power_off()
+
+    def _manager(self, network: str) -> NodeApplication:
+        return self.twin.node(network, MN_NODE).application
+
+    def _open(self, network: str, acknowledged: int = 0) -> None:
+        source = _Source(self._manager(network), self)
+        self._links[network] = _serve(source, self._key, self.addresses[network], acknowledged)
+        self.addresses[network] = self._links[network].address
+
+
+class _BypassTimers:
+    """Ends each bypass by the wall clock. The fabric's own timer would take hours."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._ends_ns: dict[str, int] = {}
+        self._tried_ns: dict[str, int] = {}
+        self._asked: list[tuple[Bypass, int, Outcome]] = []
+
+    def submit(self, application: NodeApplication, command: Command) -> Outcome:
+        with self._lock:
+            ticket = application.submit(command)
+            if isinstance(command, Bypass):
+                self._asked.append((command, time.monotonic_ns() + command.duration_ns, ticket))
+            return ticket
+
+    def shown(self, bypass: ActiveBypass) -> ActiveBypass:
+        with self._lock:
+            ends_ns = self._ends_ns | {
+                asked.signal: end_ns for asked, end_ns, ticket in self._asked if not ticket.error
+            }
+        return replace(bypass, left_ns=ends_ns.get(bypass.signal, 0) - time.monotonic_ns())
+
+    def expire(self, application: NodeApplication) -> None:
+        now_ns = time.monotonic_ns()
+        with self._lock:
+            while self._asked and self._asked[0][2].done:
+                asked, end_ns, ticket = self._asked.pop(0)
+                # One that was not acknowledged may be in effect, so the earlier end holds.
+                known_ns = self._ends_ns.get(asked.signal, 0) if ticket.error else 0
+                self._ends_ns[asked.signal] = known_ns if known_ns > now_ns else end_ns
+                self._tried_ns.pop(asked.signal, None)
+            renewed = {asked.signal for asked, _, _ in self._asked}
+            for signal in (each.signal for each in application.bypasses):
+                due_ns = max(self._ends_ns.get(signal, 0), self._tried_ns.get(signal, 0))
+                if now_ns >= due_ns and signal not in renewed:
+                    self._tried_ns[signal] = now_ns + _RETRY_NS
+                    application.submit(Unbypass(signal, reason="its time is up"))
+
+
+class _Source(ApplicationSource):
+    def __init__(self, application: NodeApplication, plant: LivePlant) -> None:
+        super().__init__(application)
+        self._plant = plant
+
+    def stamp_ns(self, net_time_ns: int) -> int:
+        return self._plant.timebase.stamp_ns(net_time_ns)
+
+    def now_ns(self) -> int:
+        return self.stamp_ns(self._plant.twin.now_ns - _SLICE_NS)
+
+    def bypasses(self) -> tuple[ActiveBypass, ...]:
+        return tuple(map(self._plant.timers.shown, super().bypasses()))
+
+    def submit(self, command: Command) -> Outcome:
+        return self._plant.timers.submit(self.application, command)
