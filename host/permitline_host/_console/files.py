@@ -11,7 +11,7 @@ from aiohttp import web
 from .guard import PRIVATE, Guard, Handler
 
 PAGES = (
-    *("/", "/group", "/signal/{name}", "/network", "/matrix", "/alarms", "/history"),
+    *("/", "/group", "/signal/{name:[^/]+}", "/network", "/matrix", "/alarms", "/history"),
     *("/post-mortem", "/trends", "/simulation", "/login"),
 )
 

@@ -26,7 +26,7 @@ ATTEMPTS_PER_NAME = 20
 _MAX_SESSIONS = 1000
 _MAX_WAITING = 16
 # No user in a file can have this name.
-_LINK_USER = User("(link)", Role.EXPERT, "")
+_LINK_USER = User("link user", Role.EXPERT, "")
 
 _log = logging.getLogger("permitline.console")
 

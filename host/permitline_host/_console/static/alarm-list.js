@@ -15,13 +15,20 @@ const SHOWN = 40;
 let scope = "all";
 
 const rank = (alarm) => LEVELS.indexOf(alarm.level);
+const cleared = (alarm) => alarm.current === "ok";
 
-/** Unacknowledged ones first, then by urgency, then oldest first. */
+export const alarmClass = (alarm) =>
+  [alarm.level, alarm.fresh && "fresh", cleared(alarm) && "cleared"].filter(Boolean).join(" ");
+
+/** Unacknowledged ones first, then by urgency, then those that last, then oldest first. */
 export const activeAlarms = () =>
   remembered("alarms", () =>
     [...table("alarm").values()]
       .filter((alarm) => !alarm.shelved)
-      .sort((a, b) => b.fresh - a.fresh || rank(b) - rank(a) || a.since - b.since),
+      .sort(
+        (a, b) =>
+          b.fresh - a.fresh || rank(b) - rank(a) || cleared(a) - cleared(b) || a.since - b.since,
+      ),
   );
 
 export function levelToSound() {
@@ -35,9 +42,9 @@ export function alarmLink(alarm) {
   return h("a.name", { href: alarm.signal ? signalUrl(alarm.signal) : system }, alarm.label);
 }
 
-export function alarmState(alarm) {
-  const gone = alarm.current === "ok" ? "cleared" : alarm.message;
-  return [gone, !alarm.fresh && alarm.by && `acknowledged by ${alarm.by}`]
+export function alarmState(alarm, shown) {
+  const gone = cleared(alarm) ? "cleared" : alarm.message;
+  return [gone !== shown && gone, !alarm.fresh && alarm.by && `acknowledged by ${alarm.by}`]
     .filter(Boolean)
     .join(", ");
 }
@@ -55,15 +62,20 @@ export function acknowledgeAll(alarms) {
 }
 
 function entry(alarm) {
+  // Of a node, what is wrong with it says more than what its PV is for.
+  const text =
+    !alarm.signal && !cleared(alarm) && alarm.message.includes(" ")
+      ? alarm.message
+      : alarm.description;
   return h(
     "li.alarm",
-    { key: alarm.name, class: `${alarm.level}${alarm.fresh ? " fresh" : ""}` },
+    { key: alarm.name, class: alarmClass(alarm) },
     h("div", alarmLink(alarm), h("time", moment(alarm.since))),
-    h("p", { title: alarm.description }, alarm.description),
+    h("p", { title: text }, text),
     h(
       "div",
       badge(alarm.level),
-      h("span.note", { title: alarmState(alarm) }, alarmState(alarm)),
+      h("span.note", { title: alarmState(alarm) }, alarmState(alarm, text)),
       alarmButtons(alarm),
     ),
   );

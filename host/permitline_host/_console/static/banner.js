@@ -45,6 +45,8 @@ const cell = (name, label, value, detail, ...tools) =>
     tools,
   );
 
+const lastKnown = (label) => (unheard().length ? `${label}, as last known` : label);
+
 function firstFault() {
   const first = fact("first");
   const tool = button("Reset…", () => reset(), {
@@ -60,7 +62,13 @@ function firstFault() {
     h("a", { href: url("/post-mortem", { key: first.key }) }, "Post-mortem"),
   ];
   const title = plant.byName.get(first.signal)?.description;
-  return cell("first raised", "First fault", h("a", { href, title }, first.label), detail, tool);
+  return cell(
+    "first raised",
+    lastKnown("First fault"),
+    [h("a", { href, title }, first.label), h("span.soft", title)],
+    detail,
+    tool,
+  );
 }
 
 function bypassed() {
@@ -85,7 +93,7 @@ function bypassed() {
     more > 0 && ` +${number(more)}`,
   ];
   const detail = `by ${user || "an unknown user"}${until ? ` until ${moment(until)}` : ""}`;
-  return cell("bypasses raised", "Bypassed", value, detail);
+  return cell("bypasses raised", lastKnown("Bypassed"), value, detail);
 }
 
 function mode() {

@@ -47,5 +47,5 @@ export function chainView({ name, chain, cables }, size, props, content) {
       ),
     );
   };
-  return h(".chain", { class: size }, chain.map(hop));
+  return h(".chain", { class: `${size}${chain.length <= 7 ? " short" : ""}` }, chain.map(hop));
 }

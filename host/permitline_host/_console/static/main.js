@@ -10,7 +10,7 @@ import { goLive, live } from "./live.js";
 import { loadPlant, plant } from "./plant.js";
 import { amend, startRouter } from "./router.js";
 import { SCREENS } from "./screens.js";
-import { startSound } from "./sound.js";
+import { announce, startSound } from "./sound.js";
 import { unheard } from "./status.js";
 import { button } from "./widgets.js";
 
@@ -49,6 +49,8 @@ function draw() {
   const doubtful = unheard().length > 0;
   document.title = `${verdict()[1]} · ${plant.name} · Permitline`;
   document.body.classList.toggle("stale", doubtful);
+  // Here as well as by a timer, since browsers slow the timers of a hidden tab.
+  announce(levelToSound());
   const key = screen.tab ?? location.href;
   patch(
     app,
@@ -97,7 +99,8 @@ try {
 goLive();
 startRouter();
 enter();
-startSound(levelToSound);
+startSound();
+setInterval(() => announce(levelToSound()), 250);
 // The first picture is a moment away, and a flash of "no data" would teach people to ignore it.
 drawWith(() => live.now && (drawWith(drawOrBlank), drawOrBlank()));
 setTimeout(() => (drawWith(drawOrBlank), redraw()), 700);

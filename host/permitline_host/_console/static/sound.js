@@ -46,16 +46,16 @@ function play(hertz) {
   });
 }
 
-/** `levelNow()` gives the level that should be heard, if any. */
-export function startSound(levelNow) {
+/** Call it often, with the level that should be heard, if any. */
+export function announce(wanted) {
+  const level = sound.on && !sound.blocked ? wanted : null;
+  if (level === played.level && !(performance.now() - played.at > PATTERNS[level]?.everyMs)) return;
+  played = { level, at: performance.now() };
+  if (level) play(PATTERNS[level].hertz);
+}
+
+export function startSound() {
   for (const gesture of ["click", "keyup"]) addEventListener(gesture, wake);
   // A control room's browser may be set to allow sound from the start.
   setTimeout(wake, 1500);
-  setInterval(() => {
-    const level = sound.on && !sound.blocked ? levelNow() : null;
-    const due = level !== played.level || performance.now() - played.at > PATTERNS[level]?.everyMs;
-    if (!due) return;
-    played = { level, at: performance.now() };
-    if (level) play(PATTERNS[level].hertz);
-  }, 200);
 }

@@ -1,4 +1,4 @@
-// Archived PVs as steps against time. What was not known is a hatched gap, never a line.
+// Archived PVs as steps against time. What was not known is a shaded gap, never a line.
 
 import { Loader } from "./api.js";
 import { multiples, widthOf } from "./axis.js";
@@ -106,8 +106,8 @@ export class Trend {
           h(
             "svg",
             { height, role: "img", "aria-label": `Trend of ${one.name}` },
-            lane(one, x, to, width, height),
             h("path.grid", { d: ticks.map((time) => `M${x(time)},0V${height}`).join("") }),
+            lane(one, x, to, width, height),
             at !== null && h("path.cursor", { d: `M${x(at)},0V${height}` }),
           ),
         ),

@@ -8,7 +8,7 @@ import { STATES, isCalm, stateOf, tally } from "./status.js";
 export const mark = (state) => h("i.mark", { class: state, role: "img", "aria-label": state });
 
 export const badge = (state, word = state) =>
-  h("span.badge", { class: state }, h("i.mark", { class: state }), word);
+  h("span.badge", { class: state }, h("i.mark", { class: state }), h("span", word));
 
 export const signalLink = (name) =>
   plant.byName.has(name) ? h("a.name", { href: signalUrl(name) }, name) : h("span.name", name);
@@ -38,11 +38,13 @@ export function signalRow(signal, note = signal.description) {
   );
 }
 
-/** Such as "2 fault, 1 inhibit" or "12 signals ok". */
+const PARTICIPLES = { fault: "faulted", inhibit: "inhibited" };
+
+/** Such as "2 faulted, 1 inhibited" or "12 signals ok". */
 export function census(group) {
   const { counts } = tally(group);
   const odd = STATES.filter((state) => counts[state] && !isCalm(state)).reverse();
-  const words = odd.map((state) => `${number(counts[state])} ${state}`);
+  const words = odd.map((state) => `${number(counts[state])} ${PARTICIPLES[state] ?? state}`);
   return words.join(", ") || `${counted(group.signals.length, "signal")} ok`;
 }
 

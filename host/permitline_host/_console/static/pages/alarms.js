@@ -5,6 +5,7 @@ import {
   acknowledgeAll,
   activeAlarms,
   alarmButtons,
+  alarmClass,
   alarmLink,
   alarmState,
 } from "../alarm-list.js";
@@ -30,7 +31,7 @@ const cells = (...contents) => contents.map((content) => h("td", content));
 const activeRow = (alarm) =>
   h(
     "tr",
-    { key: alarm.name, class: `${alarm.level}${alarm.fresh ? " fresh" : ""}` },
+    { key: alarm.name, class: alarmClass(alarm) },
     h("td", badge(alarm.level)),
     h("td.time", exactly(alarm.since)),
     cells(alarmLink(alarm), alarm.description, alarm.group, alarmState(alarm)),

@@ -32,8 +32,8 @@ function line(network) {
     ),
     h(
       "small",
-      { class: (errorsOf(status) > 0 || status.problem) && "errors" },
-      !status.heard
+      { class: (errorsOf(status) > 0 || (status.problem && status.heard)) && "errors" },
+      !Object.keys(status.counters).length
         ? "–"
         : status.problem && status.state === "ok"
           ? "see problem"

@@ -18,16 +18,30 @@ function list(title, items, show, calm, href) {
   return panel(title, items.length > 0 && number(items.length), rows);
 }
 
+function networkRow(network) {
+  const [, text] = diagnosis(network);
+  return h(
+    "a.row.fault",
+    { href: "/network", title: text },
+    mark("fault"),
+    h("span.name", network.name),
+    h("span.note", text),
+  );
+}
+
 function faults() {
   const isFirst = (signal) => signal.name === fact("first")?.signal;
   const found = plant.signals.filter((signal) => isFault(stateOf(signal)));
   found.sort((a, b) => isFirst(b) - isFirst(a));
   const row = (signal) =>
     signalRow(signal, `${isFirst(signal) ? "First · " : ""}${signal.description}`);
+  const broken = plant.networks
+    .filter((network) => diagnosis(network)[0] === "fault")
+    .map(networkRow);
   return list(
     "Faults",
-    found,
-    row,
+    [...broken, ...found],
+    (item) => (item.tag ? item : row(item)),
     plant.inputs.every((input) => flags(input).known)
       ? "No input is faulted."
       : "None of the inputs that are known.",

@@ -26,7 +26,7 @@ import {
 } from "../widgets.js";
 import { pinButton } from "./simulation.js";
 
-const RECENT_MS = 15 * 60 * 1000;
+const RECENT_MS = 5 * 60 * 1000;
 
 const trend = new Trend();
 const actions = new Loader();
@@ -184,7 +184,7 @@ function log(signal) {
     h(
       "tr",
       h("td.time", moment(item.time)),
-      [item.action, item.user, item.reason].map((text) => h("td", text)),
+      [`${item.action} ${item.detail}`, item.user, item.reason].map((text) => h("td", text)),
     );
   const show = ({ items }) =>
     items.length ? grid(["Time", "Action", "User", "Reason"], items.map(line)) : empty("None.");
@@ -224,7 +224,7 @@ export function view() {
         ".stack",
         rules(signal),
         panel(
-          "The last 15 minutes",
+          "The last 5 minutes",
           h(
             "a",
             {

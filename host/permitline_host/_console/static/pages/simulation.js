@@ -48,7 +48,11 @@ function hardware({ name, chain }) {
       ),
     );
   };
-  return panel(`Cables and power of ${name}`, "", h(".chain.big.switches", chain.map(hop)));
+  return panel(
+    `Cables and power of ${name}`,
+    "",
+    h(".chain.big.switches", { class: chain.length <= 7 && "short" }, chain.map(hop)),
+  );
 }
 
 export function view() {
