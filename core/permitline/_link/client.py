@@ -21,6 +21,7 @@ COMMAND_LIFE_NS = 3 * SECOND
 NO_ANSWER = "the MN does not answer; check its address, and that both ends have the same key"
 
 _HELLO_NS = 100 * MS
+_GRACE_NS = 150 * MS
 _MAX_COMMAND_BYTES = wire.MAX_DATAGRAM - 200
 
 
@@ -80,6 +81,7 @@ class Client:
         self._former: deque[int] = deque(maxlen=8)
         self._receiver = Receiver()
         self._heard_ns = self._moved_ns = self._status_ns = 0
+        self._polled_ns = self._excused_ns = 0
         self._speak_ns: int | None = None
         self._requests: deque[Request] = deque()
         self._commands = 0
@@ -117,6 +119,7 @@ class Client:
 
     def poll(self, now_ns: int) -> list[bytes]:
         """Call it after `receive` and `submit`, and every 20 ms or so."""
+        self._excuse_own_pause(now_ns)
         if self._session and now_ns - self._heard_ns > self._timeout_ns:
             self._end(NO_ANSWER)
         elif self._session and now_ns - self._moved_ns > 2 * self._timeout_ns:
@@ -139,6 +142,14 @@ class Client:
     def close(self) -> None:
         if self._session:
             self._end("the host has stopped")
+
+    def _excuse_own_pause(self, now_ns: int) -> None:
+        """When both ends stood still, as in a paused machine, the MN gets a moment to speak."""
+        polled_ns, self._polled_ns = self._polled_ns, now_ns
+        if now_ns - polled_ns > self._timeout_ns // 2 and self._heard_ns > self._excused_ns:
+            self._heard_ns = max(self._heard_ns, now_ns - self._timeout_ns + _GRACE_NS)
+            self._moved_ns = max(self._moved_ns, self._heard_ns)
+            self._excused_ns = self._heard_ns
 
     def _command_due(self, now_ns: int) -> bytes:
         """A repeat asks for the result. The MN knows it by its number."""

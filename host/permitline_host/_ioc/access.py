@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import logging
 import os
 import re
 import sys
@@ -25,6 +26,8 @@ NOBODY = "ASG(DEFAULT) { RULE(1, READ) }\n"
 EVERYBODY = "ASG(DEFAULT) { RULE(1, READ) RULE(1, WRITE, TRAPWRITE) }\n"
 
 _MAX_BYTES = 1 << 20
+
+_log = logging.getLogger("permitline.host")
 
 
 class _Write(ctypes.Structure):
@@ -68,39 +71,40 @@ def read_rules(path: Path) -> str:
 
 @contextmanager
 def installed(rules: str, path: Path | None) -> Iterator[None]:
-    """For `iocInit`, which reads them. Raises `InputError` if EPICS cannot."""
-    with tempfile.TemporaryDirectory() as folder:
+    """Around `iocInit`, which reads them, and starts no server if it cannot: `InputError`."""
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as output:
         file = Path(folder, "rules.acf")
         file.write_text(f"{rules}\nASG({READ_ONLY}) {{ RULE(1, READ) }}\n", encoding="utf-8")
         # Otherwise a host group goes by the name that a client claims for itself.
         ctypes.c_int.in_dll(Com, "asCheckClientIP").value = 1
-        with captured() as output:
-            failed = Com.asInitFile(os.fsencode(file), None)
-        if failed:
-            said = re.sub(r"\x1b\[[0-9;]*m", "", output.read().decode(errors="replace"))
-            line = re.search(r"line (\d+)", said)
-            number = min(int(line[1]), len(rules.splitlines())) if line else None
-            cause = shorten(printable(" ".join(said.split())), 200)
-            raise InputError(f"EPICS refuses this access security file: {cause}", path, number)
         dbCore.asSetFilename(os.fsencode(file))
-        yield
+        with _captured(output):
+            yield
+        output.seek(0)
+        said = re.sub(r"\x1b\[[0-9;]*m", "", output.read().decode(errors="replace"))
+    if not ctypes.c_int.in_dll(Com, "asActive").value:
+        found = re.search(r"^.*\bline (\d+).*$", said, re.MULTILINE)
+        line = min(int(found[1]), len(rules.splitlines())) if found else None
+        cause = shorten(printable(" ".join((found[0] if found else said).split())), 200)
+        raise InputError(f"EPICS refuses this access security file: {cause}", path, line)
+    for text in said.splitlines():
+        if re.search("warn|error", text, re.IGNORECASE):
+            _log.warning("EPICS: %s", printable(text))
 
 
 @contextmanager
-def captured() -> Iterator[IO[bytes]]:
-    """What EPICS prints meanwhile. Read it after the block."""
-    output = tempfile.TemporaryFile()  # noqa: SIM115
+def _captured(output: IO[bytes]) -> Iterator[None]:
+    """Takes what EPICS prints meanwhile."""
     sys.stdout.flush()
     sys.stderr.flush()
     saved = {fd: os.dup(fd) for fd in (1, 2)}
     try:
         for fd in saved:
             os.dup2(output.fileno(), fd)
-        yield output
+        yield
     finally:
         Com.errlogFlush()
         ctypes.CDLL(None).fflush(None)
         for fd, copy in saved.items():
             os.dup2(copy, fd)
             os.close(copy)
-        output.seek(0)

@@ -46,14 +46,13 @@ class Ioc:
             for shown, kind in _SETTERS.items()
             for pv in service.pvs.of(kind)
         }
+        for pv in service.pvs:
+            self._records[pv.name] = self._build(pv)
+        builder.LoadDatabase()
+        self._writers = access.Writers()
         with access.installed(rules, rules_path):
-            for pv in service.pvs:
-                self._records[pv.name] = self._build(pv)
-            self._writers = access.Writers()
-            self._puts = Puts(service, self._restore)
-            with access.captured():
-                builder.LoadDatabase()
-                softioc.iocInit(asyncio_dispatcher.AsyncioDispatcher(self._loop))
+            softioc.iocInit(asyncio_dispatcher.AsyncioDispatcher(self._loop))
+        self._puts = Puts(service, self._restore)
         service.publisher.on_reading = self._publish
         if service.simulation:
             service.simulation.listen(lambda: self._restore(service.pvs.of(Kind.SIM)))
@@ -92,7 +91,7 @@ class Ioc:
             return True
         user = self._writers.take()
         with suppress(RuntimeError):
-            self._loop.call_soon_threadsafe(self._puts.add, pv, value, user)
+            self._loop.call_soon_threadsafe(lambda: self._puts.add(pv, value, user))
         return user is not None
 
     def _restore(self, pvs: list[PV]) -> None:
