@@ -24,6 +24,7 @@ from permitline.errors import InputError
 from permitline.plant import Plant
 
 from ._console import Console, mount
+from ._console.guard import HEADER_TIMEOUT_S
 from ._history import archiver
 from ._interface import Simulation
 from ._ioc.environment import LOOPBACK
@@ -118,7 +119,9 @@ async def hosting(
         gc.collect()
         gc.freeze()
         gc.enable()
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+        runner = web.AppRunner(
+            app, access_log=None, shutdown_timeout=1, keepalive_timeout=HEADER_TIMEOUT_S
+        )
         await runner.setup()
         try:
             await web.SockSite(runner, listener).start()

@@ -23,6 +23,8 @@ MAX_BODY_BYTES = 1 << 20
 MAX_ANONYMOUS_BYTES = 4096
 BODY_TIMEOUT_S = 5.0
 SEND_TIMEOUT_S = 30.0
+HEADER_TIMEOUT_S = 15.0
+"""For the server's `keepalive_timeout`, which also ends a request that never gets to its body."""
 
 _HEADERS = {
     "Content-Security-Policy": (

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._alarms import Alarm, Change
 from .._interface import HostService
-from .._pvs import Kind, node_label
+from .._pvs import ERROR_COUNTERS, Kind, node_label
 from .._state import InputState, NodeState, OutputState, Reason
 from .description import signal_numbers
 from .feed import Feed
@@ -126,7 +126,7 @@ class Picture:
             "cable": {True: "ok", False: "fault", None: "unknown"}[cable.up if cable else None],
             "nmt": node.state.name if node.heard else "",
             "problem": "; ".join(filter(None, [node.cause, *(t for _, t in node.diagnostics)])),
-            "counters": dict(node.counters) if node.heard else {},
+            "counters": {name: node.counters.get(name, 0) for name in ERROR_COUNTERS if node.heard},
         }
 
     def _first_fault(self) -> dict[str, Any] | None:

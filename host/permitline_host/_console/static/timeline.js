@@ -51,9 +51,8 @@ function wave({ kind, events }, x, right) {
     if (to <= LEFT || from >= right) return null;
     const well = event.state === levels[0];
     const edge = from > LEFT;
-    const words = edge
-      ? `${event.state} ${event.exact ? "" : "≈ "}${offset(event.t)}`
-      : event.state;
+    const words =
+      edge && event.t ? `${event.state} ${event.exact ? "" : "≈ "}${offset(event.t)}` : event.state;
     return h(
       "g",
       { class: well ? "well" : "ill" },
