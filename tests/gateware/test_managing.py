@@ -285,15 +285,17 @@ async def test_entering_the_full_cycle_counts_no_loss(dut):
         assert "peer_fault" not in await node.interrupts(), delay
 
 
-async def test_two_pres_of_one_node_in_a_cycle_are_a_surplus(dut):
+async def test_two_pres_of_one_node_in_two_cycles_running_are_a_surplus(dut):
     node, cns = await manager(dut)
     await watch(node, (1, 2), threshold=15)
     await run(node, 0)
-    soa = await await_frames(node, frames.SoA)
-    await until(soa.end + 300)
-    await node.line.send(cns[2].pres())
-    await await_frames(node, frames.SoC, 3)
-    assert [(await node.loss(number)).surplus for number in (1, 2)] == [0, 1]
+    for cycles in (1, 1, 2):
+        for _ in range(cycles):
+            soa = await await_frames(node, frames.SoA)
+            await until(soa.end + 300)
+            await node.line.send(cns[2].pres())
+        await await_frames(node, frames.SoC, 3)
+        assert [(await node.loss(number)).surplus for number in (1, 2)] == [0, cycles == 2]
     assert "peer_fault" in await node.interrupts()
 
 

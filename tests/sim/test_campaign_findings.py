@@ -3,8 +3,9 @@
 import pytest
 
 from permitline.commands import SetMode
+from permitline.scenario import parse_scenario
 from permitline_sim.twin import Twin
-from tests.support.plants import input_row, output_row, rule, write_plant
+from tests.support.plants import input_row, network, output_row, rule, write_plant
 
 NODES = (240, 1, 2)
 
@@ -38,3 +39,29 @@ def test_a_change_of_mode_gives_no_permit_that_neither_mode_gives(reset, tmp_pat
         twin.submit(SetMode("operation"))
         twin.run(200_000)
         assert reset == "manual" or {twin.state(o.name) for o in plant.outputs} == {"permit"}
+
+
+@pytest.mark.parametrize(
+    ("schedule", "line"),
+    [
+        ("polled", "stale main 240 1 1 1 preq"),
+        ("polled", "stale main 1 240 1 1 pres"),
+        ("chained", "stale main 1 240 1 1 pres"),
+        ("chained", "stale main 1 2 1 1 pres"),
+    ],
+)
+def test_one_repeated_frame_stops_no_node(schedule, line, tmp_path):
+    """Two PRes of one node in a single cycle were taken for a babbler, and it was put out."""
+    signals = [row(f"{row.__name__}{n}", n, 0) for n in NODES for row in (input_row, output_row)]
+    rules = [rule('any("input*")', "output*")]
+    plant = write_plant(tmp_path, signals, rules, [network([1, 2], schedule=schedule)])
+    (step,) = parse_scenario(f"0 {line}", plant).steps
+    with Twin(plant, threads=1) as twin:
+        twin.boot()
+        changes, cycle_ns = [], twin.cycles_ns["main"]
+        twin.watch(changes.append)
+        for _ in range(8):
+            twin.apply(step)
+            twin.run(10 * cycle_ns + cycle_ns // 8)
+        assert twin.link("main", *step.nodes).pending == 0
+        assert changes == [] and twin.state("output_row2") == "permit"

@@ -72,8 +72,9 @@ LOSS = Layout(
     Field("cumulative", 16, "Cycles without a PRes, modulo 65536"),
     Field("count", 9, "Threshold count: 8 up for a cycle without a PRes, 1 down for one with"),
     Field("tripped", 1, "The count reached LOSS_THRESHOLD; cleared while `watch` is 0"),
-    Field("surplus", 1, "Several PRes came in one cycle; cleared while `watch` is 0"),
+    Field("surplus", 1, "`doubled` twice in a row, or four PRes at once; cleared as `tripped`"),
     Field("frames", 4, "PEER's `frames` at the last sweep"),
+    Field("doubled", 1, "Several PRes came in the last cycle, as one repeated frame can cause"),
 )
 
 INBOX_HEADER = Layout(

@@ -97,7 +97,7 @@ class Losses(wiring.Component):
 
         fetched = delayed(m, lookup.read, 2, name="fetched")
         before = Data(LOSS)
-        watched, missed, several = Data(), Data(), Data()
+        watched, missed, doubled, several = Data(), Data(), Data(), Data()
         with m.If(fetched):
             arrived = (lookup.answer.frames - old.frames)[: len(old.frames)]
             m.d.sync += [
@@ -105,7 +105,8 @@ class Losses(wiring.Component):
                 before.frames.eq(lookup.answer.frames),
                 watched.eq(lookup.answer.watch & delayed(m, counting, 2, name="counting")),
                 missed.eq(lookup.answer.frames == old.frames),
-                several.eq(arrived[1:].any()),
+                doubled.eq(arrived[1:].any()),
+                several.eq(arrived[1] & old.doubled | arrived[2:].any()),
             ]
 
         compared = delayed(m, fetched, name="compared")
@@ -116,6 +117,7 @@ class Losses(wiring.Component):
                 after.frames.eq(before.frames),
                 after.cumulative.eq(before.cumulative + (watched & missed)),
                 after.count.eq(Mux(watched & ~before.tripped, _recount(before.count, missed), 0)),
+                after.doubled.eq(watched & doubled),
                 after.tripped.eq(watched & before.tripped),
                 after.surplus.eq(watched & (before.surplus | several)),
                 newly_surplus.eq(watched & several & ~before.surplus),
