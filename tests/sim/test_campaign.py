@@ -12,8 +12,10 @@ import pytest
 
 from permitline._cli import main as permitline
 from permitline._steps import ARGUMENTS, MEMORIES
+from permitline.scenario import Step
 from permitline_sim._campaign.__main__ import main, replay
 from permitline_sim._campaign.episodes import plant_for, run_episodes
+from permitline_sim._campaign.history import History, Order
 from permitline_sim._campaign.judge import Violation, judge
 from permitline_sim._campaign.spans import Maybe, Spans, at_least, latch
 from permitline_sim.twin import Twin
@@ -97,6 +99,20 @@ def test_most_trips_cannot_be_doctored_unnoticed(history, doctor, complaint):
         doctor(doctored.edges[name], index)
         caught += any(f"{name} {complaint}" in each.text for each in judge(doctored).violations)
     assert len(places) >= 10 and caught > len(places) / 2, (caught, len(places))
+
+
+def test_a_rise_between_two_modes_that_both_inhibit_is_caught(tmp_path):
+    signals = [input_row("IN", 1, 0, reset="auto", bypass_in="shutdown"), output_row("OUT", 240, 0)]
+    when = '"IN" and mode("operation") or not "IN" and mode("shutdown")'
+    history = History(write_plant(tmp_path, signals, [rule(when, "OUT")]), 0, end_ns=500_000)
+    history.steps = [Step(0, "fault", "IN"), Step(200_000, "mode", mode="shutdown")]
+    history.orders = [Order(history.steps[1], "main", done_ns=230_000)]
+    history.edges = {"IN": [0], "OUT": [2000]}
+    assert judge(history).violations == []
+    history.edges["OUT"] += [210_000, 210_008]
+    assert [each.text for each in judge(history).violations] == [
+        "OUT rose to a permit that neither mode gives"
+    ]
 
 
 def test_a_mutant_fails_and_its_scenario_replays_that(tmp_path, monkeypatch, capsys):

@@ -13,6 +13,7 @@ from permitline._steps import MEMORIES
 from permitline.plant import MN_NODE, Input, Network
 
 from ..twin import Frame
+from .modes import hard_change
 from .rig import Rig
 
 Waits = Iterator[float]
@@ -101,14 +102,14 @@ class Faults:
         self._rig.do("clear", signal.name)
 
     def mode(self) -> Waits:
-        bypassed = {signal.name for signal in self._plant.inputs if signal.bypass_in}
-        among = [bypassed, None, bypassed][: self._rng.randint(0, min(3, len(bypassed)))]
-        signals = [self._input(names) for names in among]
+        old = next((step.mode for step in self._rig.history.steps[::-1] if step.mode), None)
+        mode, names = hard_change(self._plant, self._rng, old or self._plant.start_mode)
+        signals = [self._input({name}) for name in names]
         for signal in signals:
             self._count("fault held across a change of mode")
             self._rig.do("fault", signal.name)
         yield self._cycles(0, 9)
-        self._rig.do("mode", mode=self._rng.choice(self._plant.modes))
+        self._rig.do("mode", mode=mode)
         yield self._cycles(1, 9)
         for signal in signals:
             self._rig.do("clear", signal.name)
@@ -275,6 +276,7 @@ class Faults:
             kinds += ["preq"] * (network.schedule == "polled")
         else:
             ends, kinds = (chain[hop + 1], chain[hop]), [f"pres:{n}" for n in chain[hop + 1 :]]
+        kinds.append("pres")
         common: dict[str, Any] = {"network": network.name, "nodes": ends, "count": count}
         action = rng.choice(
             ["corrupt", "drop", "flip", "flip", "flip", "rx-error", "stale", "stale"]

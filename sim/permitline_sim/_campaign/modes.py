@@ -1,0 +1,32 @@
+"""Picks changes of mode in which a node that mixed up the two modes would give a wrong permit."""
+
+from __future__ import annotations
+
+from random import Random
+
+from permitline._rules import evaluate
+from permitline.plant import Plant
+
+_DRAWS = 12
+
+
+def hard_change(plant: Plant, rng: Random, old: str) -> tuple[str, list[str]]:
+    """The new mode and the inputs to hold at fault: of a few draws, that with most at stake."""
+    wired = {wire.target for wire in plant.wires}
+    names = [signal.name for signal in plant.inputs if signal.name not in wired]
+
+    def inhibited(held: list[str], bypasses_of: str, mode: str) -> set[str]:
+        faulted = {name for name in held if bypasses_of not in plant.input(name).bypass_in}
+        rules = (rule for rule in plant.rules if evaluate(rule.expression, faulted, mode))
+        return {output for rule in rules for output in rule.inhibit}
+
+    def at_stake(draw: tuple[str, list[str]]) -> int:
+        new, held = draw
+        in_both = inhibited(held, old, old) & inhibited(held, new, new)
+        return len(in_both - (inhibited(held, old, new) & inhibited(held, new, old)))
+
+    most = min(3, len(names))
+    draws = [
+        (rng.choice(plant.modes), rng.sample(names, rng.randint(0, most))) for _ in range(_DRAWS)
+    ]
+    return max(draws, key=at_stake)
