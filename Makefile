@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run up bench-ioc test prove mutate campaign lint timing docs half bench-analyze bench-history bench-scaling clean
+.PHONY: run up bench-ioc test prove mutate campaign lint timing docs half bench-analyze bench-console bench-history bench-scaling clean
 
 run: .venv/run.stamp
 	$(BIN)/permitline bench bench --out build/bench
@@ -41,7 +41,10 @@ bench-history: .venv/run.stamp
 	$(BIN)/python benchmarks/history.py
 
 bench-ioc: .venv/dev.stamp
-	$(BIN)/python benchmarks/ioc.py
+	$(BIN)/python -m benchmarks.ioc
+
+bench-console: .venv/dev.stamp
+	$(BIN)/python -m benchmarks.console
 
 bench-analyze: .venv/run.stamp
 	$(BIN)/python benchmarks/analyze.py

@@ -60,6 +60,8 @@ class Publisher:
         self._latched: set[str] = set()
         self._bypassed: dict[str, int] = {}
         self._recalled: set[str] = set()
+        self._levels: list[tuple[str, Severity, str, int]] = []
+        """The alarms wait for `flush`, so that in a flood the PVs come first."""
         self._changed_ns: int | None = None
         self._patient = True
         state.listen(self._note)
@@ -96,7 +98,7 @@ class Publisher:
             self._recalled.add(pv.name)
 
     def flush(self) -> None:
-        """Publishes the totals, and returns each alarm from what was recalled to the present."""
+        """Publishes the totals, and updates the alarms: by what was recalled, then the present."""
         for name in self._recalled:
             self._record(self._pvs[name], self.readings[name], store=False)
         self._recalled.clear()
@@ -108,6 +110,9 @@ class Publisher:
             self._put(Kind.BYPASSES, (), len(self._bypassed) if known else None, time_ns)
             name, first_ns = (first.name, first.time_ns) if first else ("", time_ns)
             self._put(Kind.FIRST_FAULT, (), name if known else None, first_ns if known else time_ns)
+        levels, self._levels = self._levels, []
+        for name, severity, text, time_ns in levels:
+            self._alarms.update(name, Level.of_severity(severity), text, time_ns)
         summary, now_ns = self._alarms.summary(), time.time_ns()
         self._put(Kind.ALARMS_ACTIVE, (), summary.active, now_ns)
         self._put(Kind.ALARMS_UNACKED, (), summary.unacknowledged, now_ns)
@@ -146,7 +151,7 @@ class Publisher:
                 text = "unknown"
             elif not (text and severity):
                 text = pv.labels[int(value)] if pv.labels else str(value)
-            self._alarms.update(pv.name, Level.of_severity(severity), text, time_ns)
+            self._levels.append((pv.name, severity, text, time_ns))
 
     def _put(
         self,

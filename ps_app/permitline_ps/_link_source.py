@@ -13,10 +13,12 @@ from permitline._powerlink.wire import MN, State
 from permitline._units import MS
 from permitline.commands import Command
 
+from ._waiting import NEVER
 from .application import NodeApplication
 from .events import ActiveBypass, Event
 
 _LOOK_NS = 40 * MS
+_UNWATCHED_NS = 1000 * MS
 _SETTLE_CYCLES = 20
 """A node that has joined needs about half of this to report its present state."""
 _CYCLE_SAMPLES = 40
@@ -71,6 +73,9 @@ class ApplicationSource:
     def entries(self) -> dict[str, Any]:
         now_ns, count = time.monotonic_ns(), self.application.events._count
         pause_ns = _LOOK_NS if count == self._looked_at else _LOOK_NS // 4
+        if now_ns - self._looked_ns > _UNWATCHED_NS:
+            # No host has been asking, so the nodes that run now did not join just now.
+            self._running_since_ns = dict.fromkeys(self._node.network.chain, -NEVER)
         if now_ns - self._looked_ns >= pause_ns:
             self._looked_ns, self._looked_at = now_ns, count
             self._entries = self._look(now_ns)

@@ -11,6 +11,7 @@ MODES = ("shutdown", "commissioning", "operation")
 COLUMNS = (
     *("name", "network", "node", "direction", "channel"),
     *("reset", "bypass_in", "bypassable", "healthy", "filter", "readback", "group", "description"),
+    "remote",
 )
 
 

@@ -28,7 +28,7 @@ SEGMENT_BYTES = 1200
 MAX_DATAGRAM = 4096
 WINDOW = 32
 """Segments on their way. They fit the default receive buffer of a Linux socket."""
-HEARTBEAT_NS = 50 * MS
+HEARTBEAT_NS = 35 * MS
 RESEND_NS = 60 * MS
 
 _HEADER = struct.Struct("<4sBBxx16sQQ")

@@ -15,12 +15,11 @@ from softioc.fields import ca_timestamp
 from permitline._units import SECOND
 
 from .._publisher import Reading, Value
-from .._pvs import MAX_SHORT_STRING, PV, Kind, Type
+from .._pvs import MAX_SHORT_STRING, PV, Kind, Severity, Type
 from .._service import Service
-from . import access
+from . import access, numbers
 from .puts import Puts
 
-_EPICS_EPOCH_NS = 631_152_000 * SECOND
 _GROUPS = {
     Kind.RESET: "RESET",
     Kind.RESET_INPUT: "RESET",
@@ -47,12 +46,17 @@ class Ioc:
             for pv in service.pvs.of(kind)
         }
         for pv in service.pvs:
-            self._records[pv.name] = self._build(pv)
+            self._define(pv)
         builder.LoadDatabase()
         self._writers = access.Writers()
         with access.installed(rules, rules_path):
             softioc.iocInit(asyncio_dispatcher.AsyncioDispatcher(self._loop))
         self._puts = Puts(service, self._restore)
+        self._numbers = {
+            pv.name: numbers.NumberRecord(pv) for pv in service.pvs if pv.name not in self._records
+        }
+        for name, reading in service.publisher.readings.items():
+            self._publish(service.pvs[name], reading)
         service.publisher.on_reading = self._publish
         if service.simulation:
             service.simulation.listen(lambda: self._restore(service.pvs.of(Kind.SIM)))
@@ -60,7 +64,7 @@ class Ioc:
     def close(self) -> None:
         self._puts.close()
 
-    def _build(self, pv: PV) -> Any:
+    def _define(self, pv: PV) -> None:
         fields: dict[str, Any] = {"DESC": pv.desc}
         if pv.writable:
             fields |= {
@@ -70,19 +74,29 @@ class Ioc:
             }
             if pv.kind in _GROUPS:
                 fields["ASG"] = _GROUPS[pv.kind]
+            self._records[pv.name] = _writable(pv, fields)
+            return
+        fields |= {"TSE": -2, "ASG": access.READ_ONLY}
+        if pv.type is not Type.STRING:
+            numbers.define(pv, fields)
+            return
+        # `_publish` processes a passive record at once. I/O Intr would merge quick changes.
+        fields |= {"SCAN": "Passive", "DISP": 0, "PINI": "NO"}
+        if pv.length > MAX_SHORT_STRING:
+            self._records[pv.name] = builder.longStringIn(pv.name, length=pv.length + 1, **fields)
         else:
-            # `_publish` processes a passive record at once. I/O Intr would merge a pulse's edges.
-            fields |= {"SCAN": "Passive", "TSE": -2, "DISP": 0, "ASG": access.READ_ONLY}
-        record = _record(pv, fields)
-        if not pv.writable:
-            _set(record, pv, self._service.publisher.readings[pv.name])
-        return record
+            self._records[pv.name] = builder.stringIn(pv.name, **fields)
 
     def _publish(self, pv: PV, reading: Reading) -> None:
-        record = self._records[pv.name]
-        _set(record, pv, reading)
-        record.set_field("PROC", 1)
-        if setter := self._setters.get(pv.name):
+        value, severity, status, time_ns = reading
+        if isinstance(value, str):
+            text = value.encode(errors="replace")[: pv.length].decode(errors="ignore")
+            stamp = ca_timestamp(*divmod(max(time_ns, numbers.EPICS_EPOCH_NS), SECOND))
+            self._records[pv.name].set(text, int(severity), status, stamp)
+            self._records[pv.name].set_field("PROC", 1)
+            return
+        self._numbers[pv.name].publish(reading)
+        if severity is not Severity.INVALID and (setter := self._setters.get(pv.name)):
             self._restore([setter])
 
     def _written(self, pv: PV, record: Any, value: Value) -> bool:
@@ -112,25 +126,11 @@ class Ioc:
         return "" if pv.length else 0
 
 
-def _record(pv: PV, fields: dict[str, Any]) -> Any:
-    side = "Out" if pv.writable else "In"
+def _writable(pv: PV, fields: dict[str, Any]) -> Any:
     if pv.type is Type.BINARY:
-        return getattr(builder, f"bool{side}")(pv.name, *pv.labels, **fields)
+        return builder.boolOut(pv.name, *pv.labels, **fields)
     if pv.type is Type.ENUM:
-        return getattr(builder, f"mbb{side}")(pv.name, *pv.labels, **fields)
-    if pv.type is Type.INTEGER:
-        return getattr(builder, f"long{side}")(pv.name, EGU=pv.units, **fields)
+        return builder.mbbOut(pv.name, *pv.labels, **fields)
     if pv.type is Type.FLOAT:
-        return getattr(builder, f"a{side}")(pv.name, EGU=pv.units, PREC=pv.precision, **fields)
-    if pv.length > MAX_SHORT_STRING:
-        return getattr(builder, f"longString{side}")(pv.name, length=pv.length + 1, **fields)
-    return getattr(builder, f"string{side}")(pv.name, **fields)
-
-
-def _set(record: Any, pv: PV, reading: Reading) -> None:
-    value, severity, status, time_ns = reading
-    if isinstance(value, str):
-        value = value.encode(errors="replace")[: pv.length].decode(errors="ignore")
-    # A board whose clock was never set lives in 1970, which EPICS cannot express.
-    stamp = ca_timestamp(*divmod(max(time_ns, _EPICS_EPOCH_NS), SECOND))
-    record.set(value, int(severity), status, stamp)
+        return builder.aOut(pv.name, EGU=pv.units, PREC=pv.precision, **fields)
+    return builder.stringOut(pv.name, **fields)

@@ -1,0 +1,227 @@
+"""The host's service, over loopback UDP, against an MN whose events are made up."""
+
+import asyncio
+import time
+from contextlib import closing
+
+import pytest
+
+from permitline._powerlink.wire import State
+from permitline.commands import Bypass, Reset, SetMode
+from permitline.plant import load_plant
+from permitline_host._alarms import Level
+from permitline_host._history import Backlog
+from permitline_host._pvs import Severity, Status
+from tests.support.made_up_mn import MadeUpMn, eventually, host_of
+from tests.support.plants import input_row, network, output_row, rule, write_plant
+
+PLANT = load_plant("bench")
+
+
+@pytest.fixture
+def story(tmp_path):
+    """Runs `tell(mn, link, host)`, where `host()` starts a service on one history."""
+
+    def run(tell, **options):
+        mn = MadeUpMn(PLANT, **options)
+        with closing(mn.serve()) as link:
+            asyncio.run(tell(mn, link, lambda: host_of(PLANT, tmp_path, {"main": link.address})))
+
+    return run
+
+
+def shown(service, name):
+    return service.publisher.readings[f"BENCH:{name}"][:2]
+
+
+async def stored(service, mn, link):
+    await eventually(lambda: link.server.acknowledged == mn.count)
+    await asyncio.wrap_future(service.history.write([]))
+
+
+def test_a_trip_reaches_state_pvs_alarms_and_post_mortem(story):
+    async def tell(mn, link, host):
+        async with host() as service:
+            state, at = service.state, time.time_ns() + 10**6
+            assert (state.status, state.why("GUN:TRIG")) == (Status.OK, [])
+            mn.add("output", "GUN:TRIG", "inhibit", at + 20_000)
+            mn.trip("SEC1:VAC", at + 5)
+            mn.enter("first", mn.trip("DUMP:VAC", at))
+            await eventually(lambda: state.first_fault)
+            assert shown(service, "FIRST_FAULT") == ("DUMP:VAC", Severity.MAJOR)
+            assert shown(service, "FAULTS") == (2, Severity.MAJOR)
+            assert service.publisher.readings["BENCH:DUMP:VAC"].time_ns == at
+            groups = [shown(service, f"GROUP:{name}")[0] for name in ("DUMP", "GUN", "HALL")]
+            assert groups == [Status.FAULT, Status.INHIBIT, Status.OK]
+            [reason] = state.why("GUN:TRIG")
+            assert reason.rule == "poor vacuum stops the beam"
+            assert set(reason.inputs) == {"SEC1:VAC", "DUMP:VAC"}
+            assert service.alarms["BENCH:DUMP:VAC:LATCHED"].level is Level.MAJOR
+            await stored(service, mn, link)
+            [trip] = service.post_mortems
+            assert (trip.name, trip.time_ns, trip.summary) == ("DUMP:VAC", at, "1 output inhibited")
+            assert (await service.history.reader.post_mortem(trip.key)).data == trip.data
+
+    story(tell)
+
+
+def test_a_restart_loses_and_doubles_no_event_and_resets_nothing(story):
+    async def tell(mn, link, host):
+        times = []
+
+        def pulse():
+            for state in ("fault", "ok"):
+                times.append(mn.add("latch", "GUN:LASER", state).time_ns)
+
+        async with host() as service:
+            pulse()
+            await stored(service, mn, link)
+            service.alarms.acknowledge_group((), "ada")
+        pulse()
+        async with host() as service:
+            assert shown(service, "GUN:LASER:LATCHED") == (0, Severity.OK)
+            assert service.alarms["BENCH:GUN:LASER:LATCHED"].unacknowledged
+            await stored(service, mn, link)
+            samples = (await service.history.reader.samples("BENCH:GUN:LASER:LATCHED")).items
+        edges = [(s.time_ns, s.value) for s in samples if s.time_ns in times]
+        assert edges == list(zip(times, (1, 0, 1, 0), strict=True))
+        assert [s.severity for s in samples].count(Severity.INVALID) == 1
+        assert not mn.commands
+
+    story(tell)
+
+
+def test_a_lost_node_makes_its_signals_invalid_and_names_the_cable(story):
+    async def tell(mn, link, host):
+        async with host() as service:
+            state = service.state
+            mn.add("output", "GUN:TRIG", "inhibit")
+            for node in (4, 5):
+                mn.add("node", node, "lost", text="its PRes stopped")
+                mn.enter(f"node/{node}", (int(State.OFF), False))
+            await eventually(lambda: state.cables["main", 4].up is False)
+            assert [state.cables["main", n].up for n in (3, 4, 5)] == [True, False, None]
+            for name in ("SEC3:VAC", "DUMP:VAC:LATCHED", "DUMP:VALVE", "GROUP:DUMP", "STATUS"):
+                assert shown(service, name)[1] is Severity.INVALID
+            assert shown(service, "SEC2:VAC") == (1, Severity.OK)
+            assert shown(service, "NET:MAIN:CN4:ONLINE") == (0, Severity.MAJOR)
+            assert {(r.kind, r.node) for r in state.why("GUN:TRIG")} == {("lost", 4), ("lost", 5)}
+
+            mn.add("output", "DUMP:VALVE", "inhibit")
+            for node in (4, 5):
+                mn.add("node", node, "running")
+                mn.enter(f"node/{node}", (int(State.OPERATIONAL), True))
+            await eventually(lambda: all(node.online for node in state.nodes.values()))
+            assert shown(service, "DUMP:VALVE") == (0, Severity.MINOR)
+            assert {r.kind for r in state.why("GUN:TRIG")} == {"reset"}
+
+    story(tell)
+
+
+def test_an_mn_whose_application_hangs_is_not_believed(story):
+    async def tell(mn, link, host):
+        async with host() as service:
+            mn.serving = False
+            await eventually(lambda: shown(service, "GUN:TRIG")[1] is Severity.INVALID)
+            assert "not running" in service.alarms["BENCH:NET:MAIN:HOST:LINK"].message
+            mn.serving = True
+            await eventually(lambda: shown(service, "GUN:TRIG") == (1, Severity.OK))
+
+    story(tell)
+
+
+def test_an_overrun_is_counted_and_logged_and_the_state_is_right(story):
+    async def tell(mn, link, host):
+        mn.trip("DUMP:VAC")
+        for number in range(100):
+            mn.add("input", "GUN:LASER", ("fault", "ok")[number % 2])
+        async with host() as service:
+            assert shown(service, "NET:MAIN:HOST:MISSED")[0] == mn.count - 50
+            assert shown(service, "DUMP:VAC:LATCHED") == (1, Severity.MAJOR)
+            await stored(service, mn, link)
+            [gap] = (await service.history.reader.actions()).items
+            assert (gap.action, gap.name) == ("gap", "main")
+
+    story(tell, capacity=50)
+
+
+def test_a_full_disk_stops_acknowledgements_but_not_the_pvs(story, monkeypatch):
+    async def tell(mn, link, host):
+        async with host() as service:
+            await stored(service, mn, link)
+            history, before = service.history, mn.count
+
+            def refuse(records, cursor=None):
+                raise Backlog("full")
+
+            with monkeypatch.context() as patch:
+                patch.setattr(history, "write", refuse)
+                history._report("the disk is full")
+                mn.trip("DUMP:VAC")
+                await eventually(lambda: shown(service, "DUMP:VAC:LATCHED")[0])
+                await eventually(lambda: shown(service, "HOST:HISTORY") == (0, Severity.MAJOR))
+                assert (await service.command(Reset(), "ada")).ok
+                assert link.server.acknowledged == before
+            history._report(None)
+            await eventually(lambda: not service._has_dropped)
+            await asyncio.wrap_future(history.write([]))
+            last = await history.reader.at(["BENCH:DUMP:VAC:LATCHED"], 2**62)
+            assert last["BENCH:DUMP:VAC:LATCHED"].value == 1
+
+    story(tell)
+
+
+def test_commands_are_logged_with_who_and_why(story):
+    async def tell(mn, link, host):
+        async with host() as service:
+            assert (await service.command(Bypass("GUN:VAC", 60 * 10**9), "ada", "new gauge")).ok
+            assert not (await service.command(SetMode("lunch"), "bob", "hungry")).ok
+            assert not (await service.command(Reset(), "")).ok
+            assert mn.commands == [Bypass("GUN:VAC", 60 * 10**9, user="ada", reason="new gauge")]
+            await asyncio.wrap_future(service.history.write([]))
+            _, mode, bypass = (await service.history.reader.actions()).items
+            assert (bypass.name, bypass.action, bypass.detail) == ("GUN:VAC", "bypass", "60s")
+            assert (bypass.user, bypass.reason, bypass.result) == ("ada", "new gauge", "done")
+            assert (mode.user, mode.reason) == ("bob", "hungry") and "unknown mode" in mode.result
+
+    story(tell)
+
+
+def wired_plant(folder):
+    """A fault on `ring` reaches `linac` by a wire."""
+    signals = [input_row("VAC", 1, 0, "ring"), output_row("TO", 1, 0, "ring")]
+    signals += [input_row("FROM", 1, 0, "linac"), output_row("GUN", 1, 0, "linac")]
+    networks = [network([1], "ring"), network([1], "linac")]
+    rules = [rule('"VAC"', "TO"), rule('"FROM"', "GUN")]
+    return write_plant(folder, signals, rules, networks, [("TO", "FROM")])
+
+
+@pytest.mark.parametrize(
+    ("edges", "follows"), [(["ok"], True), ([], False), (["ok", "fault", "ok"], False)]
+)
+def test_a_reset_follows_a_wire_only_if_it_has_freed_it(tmp_path, edges, follows):
+    plant = wired_plant(tmp_path)
+    ring, linac = MadeUpMn(plant, "ring"), MadeUpMn(plant, "linac")
+    linac.trip("FROM")
+    submit = linac.submit
+
+    def react(command):
+        for state in edges if command == Reset(user="ada") else ():
+            linac.add("input", "FROM", state)
+        return submit(command)
+
+    linac.submit = react
+
+    async def tell(addresses):
+        async with host_of(plant, tmp_path, addresses) as service:
+            assert (await service.command(Reset(), "ada")).text == "ring: done; linac: done"
+            assert ring.commands == [Reset(user="ada")]
+            assert [each.signal for each in linac.commands] == [None, *["FROM"] * follows]
+            near.close()
+            await eventually(lambda: service.state.mode is None)
+            result = await service.command(SetMode("shutdown"), "ada")
+            assert not result.ok and result.errors["linac"] is None
+            assert result.text.startswith("ring: the host does not hear the MN")
+
+    with closing(ring.serve()) as near, closing(linac.serve()) as far:
+        asyncio.run(tell({"ring": near.address, "linac": far.address}))

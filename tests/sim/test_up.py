@@ -1,0 +1,104 @@
+"""`permitline up`, as a newcomer uses it, and the time that it gives the twin."""
+
+import os
+import shutil
+import signal
+import socket
+import time
+from pathlib import Path
+
+import pytest
+
+from permitline._cli import main
+from permitline_sim._live.timebase import MAX_LAG_NS, Timebase
+from tests.support.epics import MAJOR, Client, own_environment, running
+
+US, SECOND = 1000, 10**9
+UP = ["up", "bench", "--link-timeout", "10s"]
+
+needs_twin = pytest.mark.skipif(not shutil.which("g++"), reason="the twin needs g++")
+
+
+def children(process):
+    return Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+
+
+def has_ended(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return True
+
+
+@needs_twin
+def test_trip_reset_bypass_and_stop(tmp_path):
+    environment = own_environment() | {"TMPDIR": str(tmp_path)}
+    with Client(environment, "BENCH") as client, running(UP, environment) as up:
+        assert f"EPICS_CA_SERVER_PORT={environment['EPICS_CA_SERVER_PORT']}" in up.said
+        assert client.get("GUN:TRIG")[:2] == [1, 0]
+        assert client.get("ALARMS:ACTIVE")[0] == 0
+
+        before_ns = time.time_ns()
+        assert client.put("SIM:DUMP:VAC", 0)
+        inhibit_ns = client.expect("GUN:TRIG", 0)[2]
+        fault_ns = client.expect("DUMP:VAC", 0, MAJOR)[2]
+        assert before_ns - 2 * MAX_LAG_NS < fault_ns < inhibit_ns < time.time_ns()
+        client.expect("FIRST_FAULT", "DUMP:VAC", MAJOR)
+        assert client.put("SIM:DUMP:VAC", 1, "pva")
+        client.expect("DUMP:VAC", 1)
+        assert client.get("DUMP:VAC:LATCHED", "pva")[:2] == [1, MAJOR]
+        assert client.get("GUN:TRIG")[0] == 0
+        assert client.put("RESET", 1)
+        client.expect("GUN:TRIG", 1)
+        client.expect("FIRST_FAULT", "")
+
+        client.put("GUN:VAC:BYPASS", 3600.0)
+        client.put("SIM:GUN:VAC", 0)
+        client.expect("GUN:VAC", 0, MAJOR)
+        client.wait(lambda: 0 < client.get("GUN:VAC:BYPASS_LEFT")[0] < 3600)
+        assert client.get("GUN:VAC:LATCHED")[0] == 0
+        # In simulated time this would take half an hour.
+        client.put("GUN:VAC:BYPASS", 2.0)
+        client.expect("GUN:VAC:LATCHED", 1)
+        client.expect("GUN:VAC:BYPASS_LEFT", 0)
+        client.put("MODE", 0)
+        client.expect("MODE:RBV", 0)
+
+        [twin] = children(up)
+        up.send_signal(signal.SIGINT)
+        assert up.wait() == 0 and "Traceback" not in up.errors()
+        assert has_ended(twin) and not os.listdir(tmp_path)
+
+
+@needs_twin
+def test_the_twin_dies_with_its_parent(tmp_path):
+    environment = own_environment()
+    with running([*UP, "--data", tmp_path], environment) as up:
+        [twin] = children(up)
+        assert not has_ended(twin)
+    Client.wait(lambda: has_ended(twin))
+    assert (tmp_path / "history.sqlite").exists()
+
+
+def test_a_port_in_use(capsys):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert main(["up", "bench", "--port", str(port := taken.getsockname()[1])]) == 2
+    assert f"port {port} of 127.0.0.1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("period_us", [30, 100, 5000])
+def test_stamps_rise_keep_close_spacing_and_follow_the_wall_clock(period_us):
+    start_ns = 1_900_000_000 * SECOND
+    timebase, edges = Timebase(0, start_ns, 120 * US), []
+    for now_ns in range(0, 20_000 * US, 10 * US):
+        wall_ns = start_ns + 500 * now_ns
+        timebase.advance(now_ns, wall_ns)
+        if now_ns % (period_us * US) == 0:
+            timebase.moved(now_ns + 7 * US)
+            edges.append((now_ns, timebase.stamp_ns(now_ns)))
+            assert 0 <= wall_ns - edges[-1][1] <= MAX_LAG_NS
+    stamps = [timebase.stamp_ns(now_ns) for now_ns, _ in edges]
+    assert stamps == [stamp_ns for _, stamp_ns in edges] == sorted(set(stamps))
+    assert all(timebase.stamp_ns(now_ns + 7 * US) == at + 7 * US for now_ns, at in edges)
+    if period_us == 5000:
+        assert all(timebase.stamp_ns(now_ns + 110 * US) == at + 110 * US for now_ns, at in edges)
