@@ -42,6 +42,11 @@ new MutationObserver(() => {
   last = text;
   requestAnimationFrame(() => setTimeout(() => shown.push([text, Date.now(), performance.now()])));
 }).observe(document, {subtree: true, childList: true, characterData: true});"""
+# Takes and answers the live messages as so many pages do, and draws nothing.
+FOLLOW = """count => Promise.all(Array.from({length: count}, () => new Promise((heard) => {
+  const socket = new WebSocket(`ws://${location.host}/_console/live`);
+  socket.onmessage = () => heard(socket.send(""));
+})))"""
 CALM, TRIPPED = "Beam permitted", "Tripped"
 
 
@@ -177,10 +182,20 @@ def main() -> None:
         pages = [open_page(browser, facility.url)[0]]
         report("change to screen, 1 browser", changes(facility, pages, 30), 200)
 
+        # In a control room, each browser has a computer of its own to draw with.
+        with closing(browser.new_page()) as others:
+            others.goto(f"{facility.url}_console/session")
+            others.evaluate(FOLLOW, count - 1)
+            report(f"the same, {count - 1} more connected", changes(facility, pages, 30), 200)
+
         pages += [open_page(browser, facility.url)[0] for _ in range(count - 1)]
         time.sleep(2)
         cpu_s, wall_s = facility.cpu_s(), time.monotonic()
-        report(f"change to screen, {count} browsers", changes(facility, pages, 10), 200)
+        report(
+            f"change to screen, {count} browsers drawing on this machine",
+            changes(facility, pages, 10),
+            200,
+        )
         share = (facility.cpu_s() - cpu_s) / (time.monotonic() - wall_s)
         doubts = sum(p.evaluate("shown.slice(2).some(([w]) => w === 'No data')") for p in pages)
         print(f"  the service took {share:.0%} of a core; {doubts} pages showed 'No data'")

@@ -96,7 +96,7 @@ def read_users(path: Path) -> dict[str, User]:
     if not isinstance(document, dict) or not isinstance(document.get("users"), dict):
         raise InputError("this is not a file of users: it has no table 'users'", path)
     if type(document.get("format")) is not int or document["format"] != FORMAT:
-        raise InputError(f"the format is {quote(document.get('format'))}, not {FORMAT}", path)
+        raise InputError(f"'format' must be the whole number {FORMAT} for this release", path)
     try:
         return {name: _user(name, entry) for name, entry in document["users"].items()}
     except InputError as error:

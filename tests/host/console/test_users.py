@@ -69,7 +69,7 @@ def test_a_bad_request_changes_nothing(user, path, capsys, words, password, caus
     ("text", "cause"),
     [
         ('{\n"format": 1,,', "users.json:2: this is not a file of users"),
-        ('{"format": 2, "users": {}}', "the format is '2', not 1"),
+        ('{"format": 2, "users": {}}', "'format' must be the whole number 1"),
         ('{"format": 1, "users": {"a": {"role": "king"}}}', "the role of 'a'"),
         ('{"format": 1, "users": {"a": {"role": "viewer", "hash": "x"}}}', "is damaged"),
         ('{"format": 1, "users": {"a": 1, "a": 2}}', "'a' appears twice"),

@@ -8,46 +8,61 @@ const PROPERTIES = new Set(["value", "checked"]);
 export function h(selector, ...rest) {
   const [tag, ...classes] = selector.split(".");
   const props = rest[0]?.constructor === Object && !rest[0].tag ? { ...rest.shift() } : {};
-  props.class = [...classes, props.class].filter(Boolean).join(" ") || undefined;
+  if (props.class) classes.push(props.class);
+  props.class = classes.join(" ") || undefined;
   return { tag: tag || "div", props, children: flatten(rest) };
 }
 
-function flatten(items) {
-  return items
-    .flat(Infinity)
-    .filter((item) => item !== null && item !== undefined && item !== false && item !== "")
-    .map((item) => (item.tag ? item : String(item)));
+function flatten(items, flat = []) {
+  for (const item of items) {
+    if (Array.isArray(item)) flatten(item, flat);
+    else if (item || item === 0) flat.push(item.tag ? item : String(item));
+  }
+  return flat;
 }
 
 export function patch(parent, ...items) {
   update(parent, flatten(items));
 }
 
+const alike = (a, b) => a !== undefined && a.tag === b.tag && a.props?.key === b.props?.key;
+const kind = (child) => (child?.tag ? `${child.tag} ${child.props.key ?? ""}` : typeof child);
+
 function update(parent, children) {
-  const identity = (child, seen) => {
-    const kind = child.tag ? `${child.tag} ${child.props.key ?? ""}` : "#text";
-    seen.set(kind, (seen.get(kind) ?? 0) + 1);
-    return `${seen.get(kind)} ${kind}`;
-  };
-  const seen = new Map();
-  const ids = children.map((child) => identity(child, seen));
-  const wanted = new Set(ids);
-  const kept = new Map();
-  for (const node of [...parent.childNodes]) {
-    if (wanted.has(node.identity)) kept.set(node.identity, node);
-    else node.remove();
+  let node = parent.firstChild;
+  let count = 0;
+  for (; node && count < children.length && alike(node.shown, children[count]); count += 1) {
+    show(node, children[count]);
+    node = node.nextSibling;
   }
-  let next = parent.firstChild;
-  children.forEach((child, index) => {
-    const node = kept.get(ids[index]) ?? create(child, parent);
-    node.identity = ids[index];
+  if (node || count < children.length) rearrange(parent, node, children.slice(count));
+}
+
+/** From the node `first` on, reuses what it can, and moves as little as it can. */
+function rearrange(parent, first, children) {
+  const spare = new Map();
+  for (let node = first; node; node = node.nextSibling) {
+    if (!spare.has(kind(node.shown))) spare.set(kind(node.shown), []);
+    spare.get(kind(node.shown)).push(node);
+  }
+  const before = first ? first.previousSibling : parent.lastChild;
+  const nodes = children.map((child) => spare.get(kind(child))?.shift() ?? create(child, parent));
+  for (const unused of spare.values()) unused.forEach((node) => node.remove());
+  let next = before ? before.nextSibling : parent.firstChild;
+  nodes.forEach((node, index) => {
+    show(node, children[index]);
     if (node === next) next = next.nextSibling;
     else parent.insertBefore(node, next);
-    if (child.tag) {
-      update(node, child.children);
-      assign(node, child.props);
-    } else if (node.textContent !== child) node.textContent = child;
   });
+}
+
+function show(node, child) {
+  if (node.shown === child) return;
+  if (child.tag) {
+    update(node, child.children);
+    assign(node, node.shown?.props ?? {}, child.props);
+  } else node.textContent = child;
+  node.shown = child;
 }
 
 function create(child, parent) {
@@ -56,10 +71,8 @@ function create(child, parent) {
   return drawn ? document.createElementNS(SVG, child.tag) : document.createElement(child.tag);
 }
 
-function assign(node, props) {
-  const before = node.props ?? {};
-  node.props = props;
-  for (const name of Object.keys({ ...before, ...props })) {
+function assign(node, before, props) {
+  for (const name in { ...before, ...props }) {
     const value = props[name];
     if (name === "key" || value === before[name]) continue;
     if (name === "style") {

@@ -42,7 +42,7 @@ export function fine(ns, scale = Math.abs(ns), digits = 3) {
 
 export const offset = (ns, ...rest) => (ns > 0 ? "+" : "") + fine(ns, ...rest);
 
-export const number = (value) => value.toLocaleString("en");
+export const number = (value) => String(value).replace(/\B(?=(\d{3})+$)/g, ",");
 
 export const counted = (count, noun, plural = `${noun}s`) =>
   `${number(count)} ${count === 1 ? noun : plural}`;

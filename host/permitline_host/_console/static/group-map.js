@@ -2,15 +2,15 @@
 
 import { h } from "./dom.js";
 import { groupUrl } from "./plant.js";
-import { tally } from "./status.js";
+import { remembered, tally } from "./status.js";
 import { badge, census, groupChip, mark, signalChip, signalRow } from "./widgets.js";
 
 const FEW_SIGNALS = 14;
 const IN_A_COLUMN = 6;
 const MOST_SYSTEMS = 12;
 
-const naturally = (a, b) => a.name.localeCompare(b.name, "en", { numeric: true });
 const stem = (group) => group.name.replace(/\d+$/, "");
+const serial = (group) => Number(group.name.slice(stem(group).length));
 
 function spot(group) {
   if (!group) return h("td");
@@ -57,7 +57,7 @@ function placeHeadings(places) {
 function map(group) {
   const firsts = [...new Set(group.children.map(stem))];
   const children = group.children.toSorted(
-    (a, b) => firsts.indexOf(stem(a)) - firsts.indexOf(stem(b)) || naturally(a, b),
+    (a, b) => firsts.indexOf(stem(a)) - firsts.indexOf(stem(b)) || serial(a) - serial(b),
   );
   let places = children.filter((child) => child.children.length);
   const systems = [...new Set(places.flatMap((place) => place.children.map(({ name }) => name)))];
@@ -78,7 +78,10 @@ function map(group) {
 
 export const isLarge = (group) => group.signals.length > FEW_SIGNALS;
 
-export function groupCard(group, listed = !isLarge(group)) {
+export const groupCard = (group, listed = !isLarge(group)) =>
+  remembered(`card ${listed} ${group.path}`, () => card(group, listed));
+
+function card(group, listed) {
   const { state } = tally(group);
   return h(
     "section.panel.card",
