@@ -107,7 +107,7 @@ class Service:
             feed.status = None
         await asyncio.gather(*self._commands)
         self._store(large=True)
-        self.history.offer(self.publisher.present(time.time_ns(), Severity.INVALID))
+        self.history.offer(self.publisher.present(self._earliest_ns(), Severity.INVALID))
         await asyncio.to_thread(self.history.close)
         if self._bridge:
             await asyncio.to_thread(self._bridge.close)
@@ -151,6 +151,10 @@ class Service:
         fields = (verb_of(command), user, origin, argument_of(command), reason, result.text)
         self.report(Action(time_ns, name[:MAX_TEXT], *fields), result.ok)
         return result
+
+    def _earliest_ns(self) -> int:
+        """The present by the clock that is furthest behind, so that no later edge precedes it."""
+        return min(time.time_ns(), *(feed.stamp_ns() for feed in self._feeds.values()))
 
     def _introduce(self) -> None:
         self.history.offer(
@@ -232,7 +236,7 @@ class Service:
                 self._feeds[name].tick(client.refusals.total, client.problem)
             if self._has_dropped and not self.history.problem:
                 self._has_dropped = False
-                self.publisher.samples += self.publisher.present(time.time_ns())
+                self.publisher.samples += self.publisher.present(self._earliest_ns())
         if self._patience_s is not None and now_s > self._patience_s:
             self._patience_s = None
             self.publisher.lose_patience()

@@ -173,6 +173,7 @@ def test_a_recording_of_the_link_changes_nothing(restart):
     net = Net().run(200)
     net.submit(Reset())
     to_mn, to_host = list(net.run(200).to_mn), list(net.to_host)
+    net.run(20)
     if restart:
         net.server = Server(net.mn, KEY, PLANT, "main")
         net.run(1000)

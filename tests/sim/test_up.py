@@ -1,17 +1,25 @@
 """`permitline up`, as a newcomer uses it, and the time that it gives the twin."""
 
+import asyncio
 import os
 import shutil
 import signal
 import socket
 import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from permitline._cli import main
+from permitline.commands import Reset
+from permitline.errors import InputError
+from permitline_host._pvs import Status
+from permitline_sim._live.control import TwinProcess
 from permitline_sim._live.timebase import MAX_LAG_NS, Timebase
+from tests.ps_app.rig import line_plant
 from tests.support.epics import MAJOR, Client, own_environment, running
+from tests.support.made_up_mn import KEY, eventually, host_of
 
 US, SECOND = 1000, 10**9
 UP = ["up", "bench", "--link-timeout", "10s"]
@@ -102,3 +110,36 @@ def test_stamps_rise_keep_close_spacing_and_follow_the_wall_clock(period_us):
     assert all(timebase.stamp_ns(now_ns + 7 * US) == at + 7 * US for now_ns, at in edges)
     if period_us == 5000:
         assert all(timebase.stamp_ns(now_ns + 110 * US) == at + 110 * US for now_ns, at in edges)
+
+
+@needs_twin
+def test_cables_and_power(tmp_path):
+    plant = line_plant(tmp_path, nodes=(7, 2))
+
+    async def operate(twin):
+        following = asyncio.create_task(twin.follow())
+        await eventually(lambda: twin.addresses or following.done())
+        async with host_of(plant, tmp_path, twin.addresses) as service:
+            state = service.state
+            with pytest.raises(InputError, match="no cable"):
+                await twin.connect("main", 240, False)
+            await twin.connect("main", 2, False)
+            await eventually(lambda: state.cables["main", 2].up is False and state.first_fault)
+            await eventually(lambda: state.first_fault.name == "NET:MAIN:CN2:LINK")
+            assert twin.cut == {("main", 2)} and not state.inputs["IN:2"].valid
+            await eventually(lambda: [reason.kind for reason in state.why("ALL")] == ["lost"])
+            await twin.connect("main", 2, True)
+            await eventually(lambda: state.outputs["OUT:2"].valid)
+            assert not state.outputs["OUT:2"].permit
+
+            await twin.power("main", 240, False)
+            await eventually(lambda: state.status is Status.UNKNOWN)
+            await twin.power("main", 240, True)
+            await eventually(lambda: all(node.online for node in state.nodes.values()))
+            assert not any(output.permit for output in state.outputs.values())
+            assert (await service.command(Reset(), "ada")).ok
+            await eventually(lambda: state.status is Status.OK)
+        following.cancel()
+
+    with closing(TwinProcess(plant, KEY)) as twin:
+        asyncio.run(operate(twin))
