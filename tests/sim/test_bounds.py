@@ -7,6 +7,7 @@ import pytest
 from permitline._fabric import registers
 from permitline._powerlink.wire import Message
 from permitline._response import responses
+from permitline.plant import load_plant
 from permitline_host._plan.prediction import Options, predict
 from permitline_sim._measure.paths import worst_paths
 from permitline_sim._measure.response import Effort, sweep
@@ -190,3 +191,13 @@ def test_a_lost_node(twin):
     assert 0.5 < halted_ns / bounds.lost_node_ns(2, "NEXT", halted=True) <= 1
     twin.node("a", 2).power_on()
     recover(twin)
+
+
+def test_bench_measures_half_where_the_plan_expects_the_worst():
+    plant = load_plant("half")
+    bounds, predicted = responses(plant), predict(plant, Options(cycles=2))["networks"]
+    for line in plant.networks:
+        paths = worst_paths(plant, line, "operation")
+        *remote, local = (bounds.response_ns(p.input.name, p.output.name) for p in paths)
+        assert max(remote) == predicted[line.name]["worst_response_ns"]
+        assert local == predicted[line.name]["local_response_ns"]

@@ -128,10 +128,21 @@ def _arming(
     pending = (other for other in others if other != name)
     while not evaluate(rule.expression, faulted | armed | {name}, mode):
         if (other := next(pending, None)) is None:
-            return None
+            return _partner(rule, name, [o for o in others if o not in armed], faulted, mode)
         if not evaluate(rule.expression, faulted | armed | {other}, mode):
             armed.add(other)
     return tuple(sorted(armed))
+
+
+def _partner(
+    rule: Rule, name: str, others: list[str], faulted: frozenset[str], mode: str
+) -> tuple[str] | None:
+    """One input that is enough, as in `any(...) and other`, which arming the rest would spoil."""
+    for other in others:
+        armed = faulted | {other}
+        if evaluate(rule.expression, armed | {name}, mode) > evaluate(rule.expression, armed, mode):
+            return (other,)
+    return None
 
 
 def _works(plant: Plant, mode: str, path: TripPath) -> bool:
