@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from permitline._link.client import Connected, Lost, News
+from permitline._link.client import NOT_SERVING, Connected, Lost, News
 from permitline._link.messages import Entry, Event, Fact, Gap, Status, Synced
 from permitline._powerlink.wire import MN, State
 
@@ -27,7 +27,6 @@ _PVS = {
 }
 _FIELDS = {"input": "ok", "latch": "latched", "output": "permit", "readback": "readback_ok"}
 _UNKNOWN_NODE: dict[str, Any] = dict.fromkeys(("valid", "heard", "online"), False)
-_STALLED = "the MN's application is not running"
 
 _log = logging.getLogger("permitline.host")
 
@@ -171,7 +170,7 @@ class Feed:
         """Not later than any edge that is still to come, which would lose its own time."""
         return self._stamp_ns if self._own.linked and self._stamp_ns else self.now_ns()
 
-    def _review(self, cause: str = _STALLED) -> None:
+    def _review(self, cause: str = NOT_SERVING) -> None:
         own = self._own
         live = bool(self._synced and self.status and self.status.serving)
         if live == own.linked:

@@ -3,6 +3,7 @@
 import heapq
 import random
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -187,6 +188,17 @@ def test_a_recording_of_the_link_changes_nothing(restart):
     net.news = []
     assert not net.run(1000).of(Lost)
     assert net.mn.commands == [Reset()]
+
+
+def test_a_command_does_not_wait_for_an_application_that_hangs():
+    net = Net().run(200)
+    net.mn.submit = lambda command: SimpleNamespace(done=False, error=None)
+    request = net.submit(Reset())
+    assert not net.run(200).of(Lost) and not request.done
+    net.mn.serving = False
+    net.run(100)
+    assert "may or may not" in request.error
+    assert "nothing was sent" in net.submit(Reset()).error
 
 
 def test_a_command_that_was_held_up_is_not_carried_out():

@@ -19,6 +19,7 @@ TIMEOUT_NS = 500 * MS
 COMMAND_LIFE_NS = 3 * SECOND
 """A command that has not reached the MN by then is never carried out."""
 NO_ANSWER = "the MN does not answer; check its address, and that both ends have the same key"
+NOT_SERVING = "the MN's application is not running"
 
 _HELLO_NS = 100 * MS
 _GRACE_NS = 150 * MS
@@ -96,6 +97,8 @@ class Client:
         request = Request(command, queued_ns=now_ns)
         if self.status is None:
             _finish(request, "the host does not hear the MN, so nothing was sent")
+        elif not self.status.serving:
+            _finish(request, f"{NOT_SERVING}; nothing was sent")
         elif len(pack(fields_of(command))) > _MAX_COMMAND_BYTES:
             _finish(request, "the command is too long")
         else:
@@ -195,6 +198,8 @@ class Client:
                 self.news.append(status)
                 if status.segments <= self._receiver.awaited:
                     self._moved_ns = now_ns
+                if not status.serving:
+                    self._give_up(NOT_SERVING)
         elif datagram.kind is Kind.RESULT:
             number, error = unpack(datagram.body, int, str | None)
             if self._requests and self._requests[0].body and self._requests[0].number == number:
@@ -223,11 +228,14 @@ class Client:
         self._former.append(self._session.token)
         self._session = self.status = self._speak_ns = None
         self.problem = cause
+        self._give_up("the link to the MN was lost")
+        self.news.append(Lost(cause))
+
+    def _give_up(self, cause: str) -> None:
         while self._requests:
             request = self._requests.popleft()
             fate = "it may or may not have been carried out" if request.body else "nothing was sent"
-            _finish(request, f"the link to the MN was lost; {fate}")
-        self.news.append(Lost(cause))
+            _finish(request, f"{cause}; {fate}")
 
 
 def _finish(request: Request, error: str | None) -> None:

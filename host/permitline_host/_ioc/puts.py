@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -25,6 +26,8 @@ _MAX_WAIT_ON_THE_TWIN_S = 120
 _MAX_REASONS = 256
 _REASON_LIFE_S = 600
 _MAX_BYPASS_S = 1e9
+
+_log = logging.getLogger("permitline.host")
 
 
 class _Put(NamedTuple):
@@ -71,6 +74,10 @@ class Puts:
                 await self._obey(put.pv, put.value, put.user)
             except InputError as error:
                 self._refuse(put, error.cause)
+            except Exception:
+                # Later writes must still be served.
+                _log.exception("a write to %s failed", put.pv.name)
+                self._refuse(put, "it met an error of the IOC; see the log")
             if self._queue.empty():
                 written, self._written = self._written, {}
                 self._on_idle(list(written.values()))
