@@ -22,6 +22,7 @@ GREEN = """() => [...document.querySelectorAll("body *")].filter((element) =>
       return g > r + 3 && g > b + 3;
     });
   })).map((element) => element.outerHTML.slice(0, 80))"""
+SOME_GREEN = f"() => ({GREEN})().length"
 
 
 def launch(playwright):

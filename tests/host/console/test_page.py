@@ -12,7 +12,7 @@ from permitline.plant import load_plant
 from permitline_host._alarms import Level
 from permitline_host._history import Action
 from permitline_host._state import OperatorBypass
-from tests.host.console.browser import GREEN, confirm, go, opened, press, verdict
+from tests.host.console.browser import GREEN, SOME_GREEN, confirm, go, opened, press, verdict
 from tests.host.console.served import PASSWORD, Served
 
 pytestmark = pytest.mark.xdist_group("console-page")
@@ -52,7 +52,7 @@ def test_half_is_two_clicks_deep_and_one_lost_network_leaves_nothing_green(page,
         }
 
         go(page, "Overview")
-        assert page.evaluate(GREEN)
+        page.wait_for_function(SOME_GREEN)
         served.change([state.networks["injector"]], linked=False)
         expect(page.get_by_role("alert")).to_contain_text("The link to the MN of injector is lost")
         verdict(page, "No data")

@@ -16,7 +16,7 @@ import pytest
 from playwright.sync_api import expect
 
 from permitline_host._console.users import write_users
-from tests.host.console.browser import GREEN, confirm, go, opened, press, verdict
+from tests.host.console.browser import GREEN, SOME_GREEN, confirm, go, opened, press, verdict
 from tests.host.console.served import PASSWORD, users
 
 pytestmark = pytest.mark.xdist_group("console-up")
@@ -136,6 +136,7 @@ def test_a_bypass_masks_a_fault_and_its_reason_stays_text(page):
     verdict(page, "Tripped")
     press(page, "Clear GUN:LASER")
     verdict(page, "Beam permitted")
+    reset(page)
 
     go(page, "History")
     press(page, "Actions")
@@ -155,7 +156,6 @@ def test_the_mode_is_changed_by_an_expert_and_seen_by_everybody(page, browser, u
         confirm(page, "Change mode", Reason="end of the run")
         expect(page.locator(".mode strong")).to_have_text(mode)
 
-    reset(page)
     with opened(browser) as other:
         other.goto(up.link)
         expect(other.locator(".toast")).to_contain_text("has been used")
@@ -195,7 +195,7 @@ def test_nothing_stays_green_when_the_service_freezes_or_the_mn_or_the_service_g
             assert page.evaluate(GREEN) == []
             assert page.locator(".mark:is(.ok, .permit):not(.legend *)").count() == 0
 
-    assert page.evaluate(GREEN)
+    page.wait_for_function(SOME_GREEN)
     up.process.send_signal(signal.SIGSTOP)
     shows("The service has not been heard")
     up.process.send_signal(signal.SIGCONT)

@@ -65,7 +65,7 @@ function firstFault() {
   return cell(
     "first raised",
     lastKnown("First fault"),
-    [h("a", { href, title }, first.label), h("span.soft", title)],
+    [h("a", { href, title }, first.label), h("span.note", title)],
     detail,
     tool,
   );

@@ -8,18 +8,22 @@ import { mark } from "./widgets.js";
 export const errorsOf = (node) =>
   Object.values(node.counters).reduce((sum, count) => sum + count, 0);
 
-/** The network's state, and a sentence that says where it is broken. */
+/** The network's state, a sentence that says where it is broken, and a shorter one if need be. */
 export function diagnosis({ name, chain }) {
   if (!networkOf(name).linked) return ["unknown", "The MN is not heard"];
   const cut = chain.findIndex((node, at) => at > 0 && nodeOf(name, node).cable === "fault");
   if (cut > 0) {
     const [near, far] = [nodeLabel(chain[cut - 1]), nodeLabel(chain[cut])];
-    return ["fault", `Cable cut between ${near} and ${far}, or ${far} has no power`];
+    return [
+      "fault",
+      `Cable cut between ${near} and ${far}, or ${far} has no power`,
+      `Broken at ${far}`,
+    ];
   }
   for (const state of ["fault", "unknown"]) {
     const nodes = chain.filter((node) => nodeOf(name, node).state === state).map(nodeLabel);
-    if (nodes.length)
-      return [state, `${state === "fault" ? "Not running" : "Not known"}: ${nodes.join(", ")}`];
+    const word = state === "fault" ? "not running" : "not known";
+    if (nodes.length) return [state, `${nodes.join(", ")} ${word}`, `${nodes.length} ${word}`];
   }
   return ["ok", `${chain.length} nodes running`];
 }

@@ -78,11 +78,12 @@ export class Timeline {
     return [first - 0.12 * length, first + 1.25 * length];
   }
 
+  /** The first fault with what it caused, but not the clearing and resetting long after it. */
   #ends() {
-    return (
-      this.#window ??
-      this.#fit(this.#events.filter(({ t, kind }) => t >= 0 && t <= TRIP_NS && kind !== "command"))
-    );
+    if (this.#window) return this.#window;
+    const after = this.#events.filter(({ t, kind }) => t >= 0 && kind !== "command");
+    const response = after.find(({ state }) => state === "inhibit")?.t ?? 0;
+    return this.#fit(after.filter(({ t }) => t <= Math.max(TRIP_NS, 10 * response)));
   }
 
   #zoom(factor, share = 0.5) {

@@ -22,6 +22,8 @@ function line(network) {
   const { linked, problem, cycleNs, plannedNs, rejected, missed } = networkOf(name);
   const props = (node) => ({
     href: url("/network", { network: name, node }),
+    onclick: () =>
+      setTimeout(() => document.querySelector(".halves")?.scrollIntoView({ block: "nearest" })),
     "aria-current": String(selected()) === String([name, node]) && "true",
   });
   const content = (node, status) => [
@@ -41,8 +43,8 @@ function line(network) {
     ),
   ];
   const figures = linked && [
-    `${schedule}, cycle ${cycleNs ? fine(cycleNs, 1e3, 2) : "not measured"}`,
-    plannedNs && ` (planned ${fine(plannedNs, 1e3, 2)})`,
+    `${schedule}, planned cycle ${fine(plannedNs, 1e3, 2)}`,
+    cycleNs && `, mean ${fine(cycleNs, 1e3, 2)}`,
     ` · host link: ${number(rejected)} refused, ${number(missed)} missed`,
   ];
   return panel(

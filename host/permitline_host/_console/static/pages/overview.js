@@ -91,12 +91,12 @@ function networkLine(network) {
     mark(status.state),
     network.chain.length > 8 && node !== 240 ? node : nodeLabel(node),
   ];
-  const [state, text] = diagnosis(network);
+  const [state, text, short = text] = diagnosis(network);
   return h(
     ".line",
     h("a.label", { href: "/network" }, network.name),
     chainView(network, "small", props, content),
-    badge(state, text),
+    badge(state, short),
   );
 }
 
