@@ -182,6 +182,9 @@ class Service:
             except Exception:
                 # The events after it, and the word that the link is lost, must still get through.
                 _log.exception("%s: cannot use %s", network, printable(repr(news))[:500])
+        if feed.number == number and not self.state.networks[network].linked:
+            # Another network may be lost too, and its PVs go before this one's alarms.
+            return
         cursor = Cursor(network, client.epoch, feed.number)
         last = self.history.cursor(network)
         # The history would take a write at a number that it has for a repeat, and drop it.

@@ -123,6 +123,7 @@ def test_an_mn_whose_application_hangs_is_not_believed(story):
         async with host() as service:
             mn.serving = False
             await eventually(lambda: shown(service, "GUN:TRIG")[1] is Severity.INVALID)
+            await eventually(lambda: service.alarms["BENCH:NET:MAIN:HOST:LINK"].active)
             assert "not running" in service.alarms["BENCH:NET:MAIN:HOST:LINK"].message
             mn.serving = True
             await eventually(lambda: shown(service, "GUN:TRIG") == (1, Severity.OK))
