@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 from permitline.commands import SetOutput
 from permitline.plant import load_plant
 from permitline_host._alarms import Level
-from permitline_host._history import Action
+from permitline_host._history import Action, PostMortem
 from permitline_host._state import OperatorBypass
 from tests.host.console.browser import GREEN, SOME_GREEN, confirm, go, opened, press, verdict
 from tests.host.console.served import PASSWORD, Served
@@ -112,6 +112,28 @@ def test_alarms_sound_by_level_until_acknowledged_or_shelved(page, served):
     )
     press(page, "Unshelve")
     expect(page.locator(".alarm.fresh .name")).to_have_text("SEC1:ARC")
+
+
+def test_the_timeline_resolves_nanoseconds_and_zooms(page, served):
+    start_ns = 1_800_000_000_123_456_789
+    edges = [(0, "latch", "GUN:VAC", "fault"), (117, "output", "GUN:TRIG", "inhibit")]
+    edges += [(20_001, "output", "DUMP:VALVE", "inhibit"), (5 * 10**9, "latch", "GUN:VAC", "ok")]
+    common = {"network": "main", "node": 1, "exact": True, "text": ""}
+    events = [
+        common | {"time_ns": start_ns + after_ns, "kind": kind, "signal": name, "state": state}
+        for after_ns, kind, name, state in edges
+    ]
+    data = {"format": 1, "first_fault": events[0], "events": events, "dropped": 0}
+    served.store([PostMortem(start_ns, "GUN:VAC", "k", "", data)])
+    page.goto(f"{served.url}/post-mortem")
+    expect(page.locator(".ill text")).to_have_text(
+        ["fault", "inhibit +117 ns", "inhibit +20.001 µs"]
+    )
+    expect(page.locator(".division")).to_contain_text("5 µs a division")
+    press(page, "Zoom in")
+    expect(page.locator(".ill text")).to_have_text(["fault", "inhibit +117 ns"])
+    press(page, "Fit all")
+    expect(page.locator(".well text").filter(has_text="+5 s")).to_have_text("ok +5 s")
 
 
 def test_the_keyboard_alone_switches_a_remote_output_and_escape_sends_nothing(page, tmp_path):

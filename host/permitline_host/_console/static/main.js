@@ -49,6 +49,7 @@ function draw() {
   const doubtful = unheard().length > 0;
   document.title = `${verdict()[1]} · ${plant.name} · Permitline`;
   document.body.classList.toggle("stale", doubtful);
+  document.body.classList.toggle("tock", live.fresh && live.now % 2000 >= 1000);
   // Here as well as by a timer, since browsers slow the timers of a hidden tab.
   announce(levelToSound());
   const key = screen.tab ?? location.href;
