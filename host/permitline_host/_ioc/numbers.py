@@ -32,7 +32,12 @@ _MENU = struct.Struct("H")
 _STAMP = struct.Struct("II")
 _LATEST_NS = (1 << 32) * SECOND - 1
 
-_lock, _process, _unlock = (dbCore[name] for name in ("dbScanLock", "dbProcess", "dbScanUnlock"))
+# These keep the interpreter's lock, which the history's thread would take at every call. No thread
+# that holds such a record needs that lock, as the record has no links and no Python behind it.
+_lock, _process, _unlock = (
+    ctypes.PYFUNCTYPE(ctypes.c_long, ctypes.c_void_p)((name, dbCore))
+    for name in ("dbScanLock", "dbProcess", "dbScanUnlock")
+)
 
 
 class _Address(ctypes.Structure):
