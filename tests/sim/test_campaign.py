@@ -48,7 +48,7 @@ def test_sim_replays_the_run_to_the_clock(history, tmp_path):
     start_ns = json.loads((tmp_path / "summary.json").read_text())["scenario_start_ns"]
     with (tmp_path / "pins.csv").open() as file:
         found = {(int(row["time_ns"]) - start_ns, row["signal"]) for row in csv.DictReader(file)}
-    edges = {(t, name) for name, times in history.edges.items() for t in times if 0 < t < end_ns}
+    edges = {(t, name) for name, times in history.edges.items() for t in times if 0 < t <= end_ns}
     assert len(edges) > 50
     assert {(math.ceil(t), name) for t, name in edges} == {e for e in found if 0 < e[0] <= end_ns}
 
