@@ -42,6 +42,8 @@ class Collector:
         self.counters = {each: dict.fromkeys(COUNTERS, 0) for each in node.network.chain}
         self.fall: Event | None = None
         """The first fall of an output that the MN has not yet looked into."""
+        self.known: set[int] = set()
+        """The nodes whose whole state the log has had since they last joined."""
         self._node = node
         self._log = log
         self._sources = {each: _Source() for each in node.network.chain}
@@ -85,7 +87,11 @@ class Collector:
     def take(self, node: int, entries: Iterable[Entry]) -> None:
         source = self._sources[node]
         events: list[Event] = []
+        whole = False
         for entry in entries:
+            if entry.part is Part.WHOLE:
+                whole = True
+                continue
             if entry.part in _OF_SNAPSHOTS:
                 if entry[1:] in source.repeats:
                     continue
@@ -94,6 +100,8 @@ class Collector:
             events += self._events_of(node, entry)
         self.fall = self.fall or next((each for each in events if each.state == "inhibit"), None)
         self._log._append(events)
+        if whole:
+            self.known.add(node)
 
     def _events_of(self, node: int, entry: Entry) -> Iterator[Event]:
         time_ns, _, part, word, changed, value = entry

@@ -47,6 +47,8 @@ class Part(IntEnum):
     """The bypass of input `word` ends at the entry's time."""
     COUNTER = 7
     OVERFLOW = 8
+    WHOLE = 9
+    """The entries up to this one give the node's whole state."""
 
 
 class Entry(NamedTuple):

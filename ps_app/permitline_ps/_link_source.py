@@ -13,14 +13,10 @@ from permitline._powerlink.wire import MN, State
 from permitline._units import MS
 from permitline.commands import Command
 
-from ._waiting import NEVER
 from .application import NodeApplication
 from .events import ActiveBypass, Event
 
 _LOOK_NS = 40 * MS
-_UNWATCHED_NS = 1000 * MS
-_SETTLE_CYCLES = 20
-"""A node that has joined needs about half of this to report its present state."""
 _CYCLE_SAMPLES = 40
 _BYPASS_SLACK_NS = 200 * MS
 _COUNTER_RANGE = 1 << 32
@@ -34,7 +30,6 @@ class ApplicationSource:
         self._entries: dict[str, Any] = {}
         self._looked_ns = 0
         self._looked_at = -1
-        self._running_since_ns: dict[int, int] = {}
         self._counted = (0, 0)
         self._cycles = 0
         self._samples: deque[tuple[int, int]] = deque(maxlen=_CYCLE_SAMPLES)
@@ -73,9 +68,6 @@ class ApplicationSource:
     def entries(self) -> dict[str, Any]:
         now_ns, count = time.monotonic_ns(), self.application.events._count
         pause_ns = _LOOK_NS if count == self._looked_at else _LOOK_NS // 4
-        if now_ns - self._looked_ns > _UNWATCHED_NS:
-            # No host has been asking, so the nodes that run now did not join just now.
-            self._running_since_ns = dict.fromkeys(self._node.network.chain, -NEVER)
         if now_ns - self._looked_ns >= pause_ns:
             self._looked_ns, self._looked_at = now_ns, count
             self._entries = self._look(now_ns)
@@ -90,7 +82,8 @@ class ApplicationSource:
             "cycles": self._cycle_figures(),
         }
         for node, state in application.node_states.items():
-            entries[f"node/{node}"] = (int(state), self._has_settled(node, state))
+            settled = state is State.OPERATIONAL and application._knows(node)
+            entries[f"node/{node}"] = (int(state), settled)
         for node, counters in application.counters.items():
             errors = {k: n for k, n in counters.items() if n and k not in _GOOD}
             entries[f"counters/{node}"] = errors
@@ -105,13 +98,6 @@ class ApplicationSource:
                 end_ns = before[2]
             entries[key] = (bypass.user, bypass.reason, end_ns)
         return entries
-
-    def _has_settled(self, node: int, state: State) -> bool:
-        if state is not State.OPERATIONAL:
-            self._running_since_ns.pop(node, None)
-            return False
-        now_ns, settle_ns = self._node.bus.now_ns(), _SETTLE_CYCLES * self._node.plan.cycle_ns
-        return now_ns - self._running_since_ns.setdefault(node, now_ns) >= settle_ns
 
     def _cycle_figures(self) -> tuple[int, float | None]:
         """The count and the mean length, from the counter as it was at each watchdog kick."""

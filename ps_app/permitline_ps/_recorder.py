@@ -125,6 +125,7 @@ class Recorder:
             time_ns = self._clock.now_ns()
             for part, (name, _) in _FIELDS.items():
                 self._add_words(time_ns, part, getattr(self._last, name), self._used[part], False)
+            self._add(time_ns, Part.WHOLE)
         end_ns = self._driver.bus.now_ns()
         self._rested_ns = end_ns + max(self._cycle_ns, end_ns - now_ns)
         self._has_work = more

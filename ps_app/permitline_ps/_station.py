@@ -160,6 +160,7 @@ class Station:
                 self._network.schedule.stop_polling(self.id)
         self._network.dispatcher.leave(self.id, reason)
         self._network.collector.lost(self.id, reason)
+        self._network.collector.known.discard(self.id)
         self.remote.forget_path()
         self.stage = Stage.SOUGHT
         self.resuming = False

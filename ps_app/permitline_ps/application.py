@@ -121,6 +121,10 @@ class NodeApplication:
         """The problems that last, oldest first. The logger `permitline_ps` gets them too."""
         return self._node.diagnostics.current
 
+    def _knows(self, node: int) -> bool:
+        """The events tell this node's whole state; until then, no news is not good news."""
+        return isinstance(self._role, ManagingNode) and node in self._role.collector.known
+
     @property
     def _is_reported(self) -> bool:
         """The MN has all the events that this node knows of."""

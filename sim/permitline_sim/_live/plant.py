@@ -17,11 +17,13 @@ from permitline_ps.application import NodeApplication
 from permitline_ps.events import ActiveBypass
 from permitline_ps.link import _serve
 
+from .._measure.nettime import NetTimeLine
 from ..twin import Twin
 from .timebase import Timebase
 
 _SLICE_NS = 10 * US
 _QUIET_CYCLES = 6
+_REPORT_CYCLES = 1000
 _RETRY_NS = 500 * MS
 
 
@@ -30,7 +32,15 @@ class LivePlant:
 
     def __init__(self, twin: Twin, key: bytes) -> None:
         self.twin = twin
-        quiet_ns = _QUIET_CYCLES * max(twin.cycles_ns.values())
+        self._lines = {name: NetTimeLine(twin.node(name, MN_NODE)) for name in twin.cycles_ns}
+        cycle_ns = max(twin.cycles_ns.values())
+        quiet_ns = _QUIET_CYCLES * cycle_ns
+        # The MNs hear of the start-up reset's effects some cycles after the pins show them.
+        twin.run(quiet_ns)
+        twin.run_until(
+            lambda: all(node.application._is_reported for node in twin.nodes),
+            _REPORT_CYCLES * cycle_ns,
+        )
         self.timebase = Timebase(twin.now_ns, time.time_ns(), quiet_ns)
         self.timers = _BypassTimers()
         self.addresses = {each.name: ("127.0.0.1", 0) for each in twin.plant.networks}
@@ -79,7 +89,7 @@ class LivePlant:
         return self.twin.node(network, MN_NODE).application
 
     def _open(self, network: str, acknowledged: int = 0) -> None:
-        source = _Source(self._manager(network), self)
+        source = _Source(self._manager(network), self, self._lines[network])
         self._links[network] = _serve(source, self._key, self.addresses[network], acknowledged)
         self.addresses[network] = self._links[network].address
 
@@ -125,15 +135,16 @@ class _BypassTimers:
 
 
 class _Source(ApplicationSource):
-    def __init__(self, application: NodeApplication, plant: LivePlant) -> None:
+    def __init__(self, application: NodeApplication, plant: LivePlant, line: NetTimeLine) -> None:
         super().__init__(application)
         self._plant = plant
+        self._line = line
 
     def stamp_ns(self, net_time_ns: int) -> int:
-        return self._plant.timebase.stamp_ns(net_time_ns)
+        return self._plant.timebase.stamp_ns(round(self._line.simulated_ns(net_time_ns)))
 
     def now_ns(self) -> int:
-        return self.stamp_ns(self._plant.twin.now_ns - _SLICE_NS)
+        return self._plant.timebase.stamp_ns(self._plant.twin.now_ns - _SLICE_NS)
 
     def bypasses(self) -> tuple[ActiveBypass, ...]:
         return tuple(map(self._plant.timers.shown, super().bypasses()))

@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
 from dataclasses import dataclass
-from functools import partial
-from operator import itemgetter
 from typing import Any
 
-from permitline._fabric.tables import CLOCK_NS
 from permitline._powerlink import wire
 from permitline.plant import MN_NODE
 from permitline_ps.events import Event, EventLog, first_faults, in_order
 
-from ..twin import Frame, Node, Twin
+from ..twin import Node, Twin
+from .nettime import NetTimeLine
 
 MAX_EVENTS = 1_000_000
-_SECOND_NS = 1_000_000_000
 _TOLERANCE_NS = 50
-_RESTART_NS = 4
-"""NetTime that is further from the MN's last line has been started anew."""
 _NOTICE_CYCLES = 5
 """A loss at the very end of the run becomes an event this much later."""
 _COLLECTION_CYCLES = 1000
@@ -81,10 +75,7 @@ class History:
         self._managers = {name: twin.node(name, MN_NODE) for name in twin.cycles_ns}
         self._cursors: dict[str, tuple[EventLog, int]] = {}
         self._events: list[tuple[str, Event]] = []
-        self._origins: dict[str, list[tuple[int, float]]] = {name: [] for name in self._managers}
-        """NetTime and simulated time of each first SoC."""
-        for name, manager in self._managers.items():
-            manager.tap(1, partial(self._note_soc, name))
+        self._lines = {name: NetTimeLine(manager) for name, manager in self._managers.items()}
 
     def collect(self) -> None:
         for name, manager in self._managers.items():
@@ -133,21 +124,5 @@ class History:
             return False
         return manager.application.node_states[node.id] is wire.State.OPERATIONAL
 
-    def _note_soc(self, network: str, frame: Frame) -> None:
-        if frame.sent and frame.message == wire.Message.SOC and frame.good:
-            net_time_ns = wire.SOC_SECONDS.get(frame.data) * _SECOND_NS
-            net_time_ns += wire.SOC_NANOSECONDS.get(frame.data)
-            if abs(self._simulated_ns(network, net_time_ns) - frame.start_ns) > _RESTART_NS:
-                self._origins[network].append((net_time_ns, frame.start_ns))
-
-    def _simulated_ns(self, network: str, net_time_ns: int) -> float:
-        origins = self._origins[network]
-        if not origins:
-            return net_time_ns
-        origin_ns, start_ns = origins[
-            max(0, bisect_right(origins, net_time_ns, key=itemgetter(0)) - 1)
-        ]
-        return start_ns + (net_time_ns - origin_ns) * self._managers[network].period_ns / CLOCK_NS
-
     def _since_power_on(self, network: str, event: Event) -> int:
-        return round(self._simulated_ns(network, event.time_ns))
+        return round(self._lines[network].simulated_ns(event.time_ns))

@@ -92,7 +92,7 @@ def test_a_trip_is_found_explained_cleared_and_reset(page):
     lanes = page.locator(".timeline .signal title")
     expect(lanes).to_contain_text(["DUMP:VAC", "DUMP:VALVE", "GUN:TRIG"])
     edge = page.locator("tr", has_text="GUN:TRIG").first
-    expect(edge).to_contain_text(re.compile(r"^\+\d.*inhibit"))
+    expect(edge).to_contain_text(re.compile(r"^\+[\d.]+\s*µs.*inhibit"))
     scale = page.locator(".division").text_content()
     for _ in range(3):
         page.locator(".timeline").press("+")
