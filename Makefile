@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run up bench-ioc test prove mutate campaign lint timing docs half bench-analyze bench-console bench-history bench-scaling clean
+.PHONY: run up test lint prove mutate half campaign timing docs clean
+.PHONY: bench-history bench-ioc bench-console bench-analyze bench-scaling
 
 run: .venv/run.stamp
 	$(BIN)/permitline bench bench --out build/bench

@@ -289,13 +289,13 @@ async def test_two_pres_of_one_node_in_two_cycles_running_are_a_surplus(dut):
     node, cns = await manager(dut)
     await watch(node, (1, 2), threshold=15)
     await run(node, 0)
-    for cycles in (1, 1, 2):
-        for _ in range(cycles):
+    for running in (1, 1, 2):
+        for _ in range(running):
             soa = await await_frames(node, frames.SoA)
             await until(soa.end + 300)
             await node.line.send(cns[2].pres())
         await await_frames(node, frames.SoC, 3)
-        assert [(await node.loss(number)).surplus for number in (1, 2)] == [0, cycles == 2]
+        assert [(await node.loss(number)).surplus for number in (1, 2)] == [0, running == 2]
     assert "peer_fault" in await node.interrupts()
 
 

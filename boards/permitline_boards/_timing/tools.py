@@ -12,8 +12,17 @@ CLOCK_MHZ = 125
 # What each 7-series primitive takes of the LUTs, and of the 36 Kb block RAMs.
 _LUTS = {
     **{f"LUT{inputs}": 1 for inputs in range(1, 7)},
-    **{"INV": 1, "SRL16E": 1, "SRLC32E": 1, "RAM32X1D": 2, "RAM64X1D": 2, "RAM64X1S": 1},
-    **{"RAM32M": 4, "RAM64M": 4, "RAM128X1D": 4, "RAM128X1S": 2, "RAM256X1S": 4},
+    "INV": 1,
+    "SRL16E": 1,
+    "SRLC32E": 1,
+    "RAM32X1D": 2,
+    "RAM64X1D": 2,
+    "RAM64X1S": 1,
+    "RAM32M": 4,
+    "RAM64M": 4,
+    "RAM128X1D": 4,
+    "RAM128X1S": 2,
+    "RAM256X1S": 4,
 }
 _BLOCK_RAMS = {"RAMB18E1": 0.5, "RAMB36E1": 1.0}
 _FLIP_FLOPS = {"FDRE", "FDSE", "FDCE", "FDPE"}

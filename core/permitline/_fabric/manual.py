@@ -50,7 +50,8 @@ def _lines() -> Iterator[str]:
     yield "\n## Memories\n\n| Address | Name | Access | Words | Meaning |\n|---|---|---|---|---|"
     for window in registers.WINDOWS:
         access = "write" if window.access is registers.Access.STROBE else window.access.value
-        yield f"| {window.address:#07x} | {window.name} | {access} | {window.words} | {window.doc} |"
+        cells = (f"{window.address:#07x}", window.name, access, str(window.words), window.doc)
+        yield f"| {' | '.join(cells)} |"
 
     yield "\n## Register fields"
     for name, layout in sections:
