@@ -15,7 +15,7 @@ from .messages import STATUS_TYPES, Event, Gap, Record, Status, fields_of
 from .stream import Receiver
 from .wire import HEARTBEAT_NS, RESEND_NS, Codec, Datagram, Kind, Refused, Session, pack, unpack
 
-TIMEOUT_NS = 500 * MS
+TIMEOUT_NS = 300 * MS
 COMMAND_LIFE_NS = 3 * SECOND
 """A command that has not reached the MN by then is never carried out."""
 NO_ANSWER = "the MN does not answer; check its address, and that both ends have the same key"
