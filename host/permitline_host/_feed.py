@@ -206,7 +206,11 @@ class Feed:
             first = self.describe(Event(*fields[: len(Event._fields)])) if fields else None
             self._state.change(self._own, time_ns, first_fault=first)
         faults = [each.first_fault for each in self._state.networks.values() if each.first_fault]
-        earliest = min(faults, key=lambda fault: fault.time_ns, default=None)
+        # The networks' clocks drift apart, but a wire's input only ever follows another fault.
+        wired = {wire.target for wire in self._state.plant.wires}
+        earliest = min(
+            faults, key=lambda fault: (fault.signal in wired, fault.time_ns), default=None
+        )
         self._state.change(self._state, time_ns, first_fault=earliest)
 
     def describe(self, fault: Event) -> FirstFault:

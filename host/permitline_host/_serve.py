@@ -37,7 +37,7 @@ _SWITCH_S = 0.001
 """The history's and EPICS's threads get the interpreter this soon. The default is 5 ms."""
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser, timeout_ns: int = TIMEOUT_NS) -> None:
     add = parser.add_argument
     add("plant", metavar="PLANT", help="a TOML file, or an example such as bench")
     add("--port", type=port_number, default=PORT, metavar="N", help=f"for HTTP (default: {PORT})")
@@ -46,9 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--link-timeout",
         type=_timeout,
-        default=TIMEOUT_NS,
+        default=timeout_ns,
         metavar="TIME",
-        help=f"the silence after which an MN counts as lost (default: {TIMEOUT_NS // MS}ms)",
+        help=f"the silence after which an MN counts as lost (default: {timeout_ns // MS}ms)",
     )
 
 

@@ -226,3 +226,19 @@ def test_a_reset_follows_a_wire_only_if_it_has_freed_it(tmp_path, edges, follows
 
     with closing(ring.serve()) as near, closing(linac.serve()) as far:
         asyncio.run(tell({"ring": near.address, "linac": far.address}))
+
+
+def test_a_wires_input_is_not_the_first_fault_for_a_clock_that_lags(tmp_path):
+    plant = load_plant("half")
+    ring, injector = MadeUpMn(plant, "ring"), MadeUpMn(plant, "injector")
+
+    async def tell(addresses):
+        async with host_of(plant, tmp_path, addresses) as service:
+            state, at = service.state, time.time_ns()
+            injector.enter("first", injector.trip("INJ:FROM_RING", at - 10**9))
+            ring.enter("first", ring.trip("CELL03:VAC1:WARN", at))
+            await eventually(lambda: all(each.first_fault for each in state.networks.values()))
+            assert state.first_fault.name == "CELL03:VAC1:WARN"
+
+    with closing(ring.serve()) as one, closing(injector.serve()) as two:
+        asyncio.run(tell({"ring": one.address, "injector": two.address}))

@@ -6,6 +6,7 @@ from collections import Counter
 import pytest
 
 from permitline._cli import main
+from permitline_ps import _mn
 from permitline_sim import _startup
 from tests.sim.tshark import assert_clean, decode
 from tests.support.plants import input_row, network, output_row, rule, write_plant
@@ -204,3 +205,24 @@ def test_a_lost_link_is_a_first_fault_and_its_nodes_events_are_missing(tmp_path,
     result = summary(tmp_path / "out")
     assert (result["first_fault"]["kind"], result["events_missing_from"]) == ("link", ["main/1"])
     assert "The last events of main/1 are missing" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("near", "far"), [("one", "two"), ("two", "one")])
+def test_the_first_fault_is_the_cause_though_the_networks_clocks_differ(
+    tmp_path, monkeypatch, near, far
+):
+    errors_ns = iter((0, 50_000))
+    monkeypatch.setattr(_mn, "real_time_ns", lambda bus: bus.now_ns() + next(errors_ns))
+    signals = [
+        *(input_row("CAUSE", 240, 0, near), output_row("TO", 240, 0, near)),
+        *(input_row("FROM", 240, 0, far, healthy=1), output_row("GUN", 1, 0, far)),
+    ]
+    rules = [rule('"CAUSE"', "TO"), rule('"FROM"', "GUN")]
+    networks = [network([1], "one"), network([1], "two")]
+    plant = write_plant(tmp_path, signals, rules, networks, [("TO", "FROM")])
+    assert sim(plant, tmp_path / "out", "10us fault CAUSE\n") == 0
+    events = summary(tmp_path / "out")["events"]
+    assert summary(tmp_path / "out")["first_fault"]["signal"] == "CAUSE"
+    assert [each["signal"] for each in events if each["kind"] != "latch"] == [
+        *("CAUSE", "TO", "FROM", "GUN")
+    ]

@@ -175,9 +175,9 @@ def _event_lines(result: Run) -> list[str]:
     time = "at" if first.event.exact else "at about"
     time += f" {format_time(first.time_ns - (result.start_ns or 0))}"
     lines = [f"First fault: {first.subject} on {first.network}/{first.event.node}, {time}"]
-    after = [each for each in history.entries if each.event.time_ns >= first.event.time_ns]
+    after = [each for each in history.entries if each.time_ns >= first.time_ns]
     for entry in after[:_EVENTS_SHOWN]:
-        delay = "+~"[not entry.event.exact] + format_time(entry.event.time_ns - first.event.time_ns)
+        delay = "+~"[not entry.event.exact] + format_time(entry.time_ns - first.time_ns)
         lines.append(f"  {delay:>13}  {entry.summary}")
     if len(history.entries) > len(lines) - 1:
         lines.append(f"  ... events.csv lists all {len(history.entries)}")

@@ -18,6 +18,7 @@ from pathlib import Path
 
 from permitline._link.wire import KEY_BYTES
 from permitline._text import printable
+from permitline._units import MS
 from permitline_host import _serve
 from permitline_host._ioc import environment
 from permitline_host._settings import load_settings
@@ -30,7 +31,8 @@ _LOOK_S = 0.02
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    _serve.add_arguments(parser)
+    # The twin shares this machine with everything else, and a busy moment is no lost link.
+    _serve.add_arguments(parser, timeout_ns=700 * MS)
     parser.add_argument(
         "--data", type=Path, metavar="DIR", help="keeps the history (default: a temporary folder)"
     )

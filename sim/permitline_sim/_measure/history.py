@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from permitline._powerlink import wire
@@ -65,7 +65,7 @@ class History:
 
     def __init__(self, twin: Twin) -> None:
         self.entries: list[Entry] = []
-        """In the order of their network time."""
+        """In the order of their `time_ns`."""
         self.first_faults: list[Entry] = []
         """The first of the run, and the first after each general reset."""
         self.unheard: list[str] = []
@@ -105,12 +105,13 @@ class History:
             if not (self._is_heard(node) and node.application._is_reported)
         ]
         start_ns, end_ns = start_ns - _TOLERANCE_NS, end_ns + _TOLERANCE_NS
-        entries = {
-            id(event): Entry(time_ns, name, event)
-            for name, event in self._events
-            if start_ns <= (time_ns := self._since_power_on(name, event)) <= end_ns
-        }
-        events = in_order(entry.event for entry in entries.values())
+        # The networks' clocks can differ by more than a wire takes, so they go by simulated time.
+        events, entries = [], {}
+        for name, event in self._events:
+            if start_ns <= (time_ns := self._since_power_on(name, event)) <= end_ns:
+                events.append(replace(event, time_ns=time_ns))
+                entries[id(events[-1])] = Entry(time_ns, name, event)
+        events = in_order(events)
         self.entries = [entries[id(event)] for event in events]
         self.first_faults = [entries[id(event)] for event in first_faults(events)]
 
