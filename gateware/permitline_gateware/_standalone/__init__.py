@@ -1,0 +1,1 @@
+"""The node and its parts as Verilog files for other designs."""
