@@ -37,6 +37,7 @@ timing: .venv/dev.stamp
 
 docs: .venv/dev.stamp
 	$(BIN)/python -m permitline._fabric.manual > docs/registers.md
+	$(BIN)/python -m permitline_gateware._standalone.manual > docs/verilog.md
 
 bench-history: .venv/run.stamp
 	$(BIN)/python benchmarks/history.py
