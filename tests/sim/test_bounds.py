@@ -16,6 +16,9 @@ from permitline_sim._startup import await_ready, boot_limit_ns, reset_until_stea
 from permitline_sim.twin import Twin
 from tests.support.plants import input_row, network, output_row, rule, write_plant
 
+# The tests share a twin, and with it the phases that the ones before them leave.
+pytestmark = pytest.mark.xdist_group("bounds")
+
 TROUBLE = ("collision_0", "collision_1", "collision_own", "rx_gap", "rx_fcs", "cycle_exceeded")
 JUST_MISSES_NS = 48
 """A change this long before a PRes starts is not in it."""
@@ -172,12 +175,15 @@ def recover(twin):
 
 def test_a_lost_node(twin):
     bounds, times_ns = responses(twin.plant), {"NEXT": [], "OWN": []}
-    for lead_ns in (-1000, 300, 3000, -1000):
+    cycle_ns = twin.cycles_ns["a"]
+    # The ageing clock's phase against the cycle repeats every three cycles, so try each.
+    for lead_ns, phase in ((-1000, 0), (-1000, 1), (-1000, 2), (300, 0), (3000, 0)):
+        twin.run((phase * cycle_ns - twin.now_ns) % (3 * cycle_ns))
         before_pres(twin, lead_ns)
         changes, cut_ns = [], twin.now_ns
         stop = twin.watch(changes.append)
         twin.cut("a", 1, 2)
-        twin.run(5 * twin.cycles_ns["a"])
+        twin.run(5 * cycle_ns)
         stop()
         for output, found in times_ns.items():
             found.append(next(c.time_ns for c in changes if c.signal == output) - cut_ns)
