@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from permitline._fabric import tables
+from permitline._powerlink.wire import MN
 from permitline._rules import Expression, canonical, inputs_of
 from permitline._text import hint, quote
 from permitline.errors import InputError
@@ -26,9 +28,9 @@ __all__ = [
     "load_plant",
 ]
 
-MN_NODE = 240
-INPUT_CHANNELS = 128
-OUTPUT_CHANNELS = 32
+MN_NODE = MN
+INPUT_CHANNELS = tables.INPUTS
+OUTPUT_CHANNELS = tables.OUTPUTS
 
 _HASH_VERSION = 1
 

@@ -1,6 +1,6 @@
 """One node: the same gateware for the MN and every CN of any plant."""
 
-from amaranth import ClockDomain, Module
+from amaranth import Module
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out, connect, flipped
 
@@ -12,7 +12,7 @@ from ._hub import Hub
 from ._interlock.engine import Engine
 from ._mac.receiver import ERRORS, MacReceiver
 from ._mac.transmitter import MacTransmitter
-from ._parts import Data, delayed
+from ._parts import clocked_module, delayed
 from ._registers import ports
 from ._registers.axi import AXI4_LITE, AxiBridge
 from ._registers.counters import Counters
@@ -43,13 +43,7 @@ class Node(wiring.Component):
         )
 
     def elaborate(self, platform: object) -> Module:
-        m = Module()
-        # A registered reset has a whole clock for its long net, and no logic hangs on the pin.
-        m.domains.sync = sync = ClockDomain(local=True)
-        reset = Data(init=1)
-        m.d.sync += reset.eq(self.rst)
-        m.d.comb += [sync.clk.eq(self.clk), sync.rst.eq(reset)]
-
+        m = clocked_module(self.clk, self.rst)
         m.submodules.rgmii0 = rgmii0 = RgmiiPort()
         m.submodules.rgmii1 = rgmii1 = RgmiiPort()
         m.submodules.hub = hub = Hub()

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from amaranth import Module, Mux, Signal, Value, signed, unsigned
+from amaranth import ClockDomain, Module, Mux, Signal, Value, signed, unsigned
 from amaranth.lib import data
 from amaranth.lib.memory import Memory, ReadPort
 
@@ -28,6 +28,16 @@ def block_ram(shape: object, depth: int, *, contended: bool = False) -> Memory:
     """
     attrs = {"ram_style": "block"} | ({} if contended else {"no_rw_check": 1})
     return Memory(shape=shape, depth=depth, init=[], attrs=attrs)
+
+
+def clocked_module(clk: Value, rst: Value) -> Module:
+    """A top level. Its registered reset has a whole clock for its long net."""
+    m = Module()
+    m.domains.sync = sync = ClockDomain(local=True)
+    reset = Data(init=1)
+    m.d.sync += reset.eq(rst)
+    m.d.comb += [sync.clk.eq(clk), sync.rst.eq(reset)]
+    return m
 
 
 def named(m: Module, value: Value, name: str) -> Signal:

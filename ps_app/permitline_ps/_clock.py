@@ -10,12 +10,11 @@ from permitline._fabric.tables import CLOCK_NS
 from permitline._fabric.words import TICK_BITS
 from permitline._powerlink.wire import MN
 from permitline._timing import CLOCK_SPREAD
+from permitline._units import SECOND
 
 from ._driver import Driver
 from ._waiting import NEVER
 from .bus import real_time_ns
-
-SECOND_NS = 1_000_000_000
 
 _WINDOW = 32
 _SAMPLES_TO_LOCK = 8
@@ -116,7 +115,7 @@ class Clock:
         values = driver.read_run(reg.SOC_TIME, reg.SOC_TICKS)
         driver.write(reg.SOC_FREEZE, 0)
         time = reg.SOC_TIME.layout.unpack(values["SOC_TIME"])
-        self.add(values["SOC_TICKS"], time.seconds * SECOND_NS + time.nanoseconds)
+        self.add(values["SOC_TICKS"], time.seconds * SECOND + time.nanoseconds)
 
     def add(self, ticks: int, time_ns: int) -> None:
         samples = self._samples

@@ -9,8 +9,8 @@ from permitline._fabric import words
 from permitline._powerlink import frames, nmt
 from permitline._powerlink.nmt import Event, Order
 from permitline._powerlink.wire import MN, State
+from permitline._units import SECOND
 
-from ._clock import SECOND_NS
 from ._collector import Collector
 from ._dispatcher import TOO_LATE, Dispatcher
 from ._driver import Irq
@@ -248,7 +248,7 @@ class ManagingNode:
         yield Wait(lambda: self._slots.is_idle)
         driver.write(reg.NMT_STATE, State.NOT_ACTIVE)
         driver.settle(reg.TX_ACTIVE, length=0)
-        seconds, nanoseconds = divmod(real_time_ns(driver.bus), SECOND_NS)
+        seconds, nanoseconds = divmod(real_time_ns(driver.bus), SECOND)
         driver.write(reg.NET_TIME, seconds=seconds % (1 << 32), nanoseconds=nanoseconds)
         self._follow(Event.DONE)
         self._slots.paused = False

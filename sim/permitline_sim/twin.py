@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from permitline._fabric import latency
 from permitline._fabric.tables import CLOCK_NS
 from permitline._powerlink.wire import PREAMBLE_BYTES
+from permitline._response import WIRE_NS
 from permitline._steps import frame_filter, validate_step
 from permitline._timing import CABLE_NS_PER_M
 from permitline.commands import Bypass, Command, Reset, SetMode, Unbypass
@@ -42,8 +43,6 @@ __all__ = [
     "TwinError",
     "with_fcs",
 ]
-
-WIRE_NS = 500
 
 _SLICE_NS = 20_000
 """Listeners are served this often, which bounds what the harness holds."""

@@ -8,12 +8,11 @@ from permitline._fabric import registers
 from permitline._fabric.tables import CLOCK_NS
 from permitline._fabric.words import TICK_BITS
 from permitline._powerlink import wire
+from permitline._units import SECOND
 
 from .._parts import Data, delayed
 from .._registers import ports
 from .parser import FRAMES, field
-
-_SECOND_NS = 1_000_000_000
 
 
 class NetTime(wiring.Component):
@@ -53,7 +52,7 @@ class NetTime(wiring.Component):
         step, compare, carry = stage[-3:]
         over = Data(signed(32))
         with m.If(compare):
-            m.d.sync += over.eq(self.nanoseconds - _SECOND_NS)
+            m.d.sync += over.eq(self.nanoseconds - SECOND)
 
         with m.If(~self.cycling):
             m.d.sync += [

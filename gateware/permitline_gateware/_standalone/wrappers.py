@@ -1,6 +1,6 @@
 """The blocks behind the flat ports of `parts`."""
 
-from amaranth import ClockDomain, Module
+from amaranth import Module
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out, connect
 
@@ -10,7 +10,7 @@ from .._dll.link import DataLink
 from .._hub import Hub
 from .._mac.receiver import ERRORS, MacReceiver
 from .._mac.transmitter import MacTransmitter
-from .._parts import Data, delayed
+from .._parts import clocked_module, delayed
 from .._registers import ports
 from .._registers.axi import AxiBridge
 from .._registers.counters import Counters
@@ -31,15 +31,6 @@ class _Wrapper(wiring.Component):
         flows = {parts.IN: In, parts.OUT: Out}
         super().__init__({port.name: flows[port.direction](port.width) for port in part.ports})
 
-    def _module(self) -> Module:
-        """The reset is registered as in the node, so that parts leave it in the same clock."""
-        m = Module()
-        m.domains.sync = sync = ClockDomain(local=True)
-        reset = Data(init=1)
-        m.d.sync += reset.eq(self.rst)
-        m.d.comb += [sync.clk.eq(self.clk), sync.rst.eq(reset)]
-        return m
-
     def _join_gmii(self, m: Module, prefix: str, received: data.View, sent: data.View) -> None:
         m.d.comb += [
             received.data.eq(getattr(self, f"{prefix}_rxd")),
@@ -59,7 +50,7 @@ class _Wrapper(wiring.Component):
 
 class MacWrapper(_Wrapper):
     def elaborate(self, platform: object) -> Module:
-        m = self._module()
+        m = clocked_module(self.clk, self.rst)
         receiver, transmitter = self._add_mac(m)
         m.d.comb += [
             self.rx_data.eq(receiver.o.data),
@@ -76,7 +67,7 @@ class MacWrapper(_Wrapper):
 
 class HubWrapper(_Wrapper):
     def elaborate(self, platform: object) -> Module:
-        m = self._module()
+        m = clocked_module(self.clk, self.rst)
         m.submodules.hub = hub = Hub(self._part.count)
         for n in range(self._part.count):
             self._join_gmii(m, f"port{n}", hub.i[n], hub.o[n])
@@ -86,7 +77,7 @@ class HubWrapper(_Wrapper):
 
 class DllWrapper(_Wrapper):
     def elaborate(self, platform: object) -> Module:
-        m = self._module()
+        m = clocked_module(self.clk, self.rst)
         receiver, transmitter = self._add_mac(m)
         m.submodules.link = link = DataLink()
         m.submodules.counters = counters = Counters()
