@@ -1,8 +1,8 @@
 """Guaranteed worst responses of a plant, from input pin to output pin, across wires too.
 
 A bound says how late an output can inhibit *if* the change of an input makes it do so, with the
-rule's other inputs settled. It includes the input's filter. It holds for the cables and PHYs that
-the plant states, oscillators within 100 ppm, and wires of `WIRE_NS`.
+rule's other inputs settled. It includes the input's filter and its node's scan time. It holds for
+the cables and PHYs that the plant states, oscillators within 100 ppm, and wires of `WIRE_NS`.
 
 The ARM keeps no deadline, so what depends on a rule with `engine = "ps"` has no bound, and the
 answer is None. The watchdog only limits how long an application can be stopped altogether.
@@ -18,7 +18,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ._fabric.compiler import compiled_lanes, compiled_plan
-from ._hops import Hops
+from ._hops import SLOW, Hops
 from ._rules import AtLeast, Expression, Faulted, Not
 from ._text import quote
 from ._timing import NetworkPlan
@@ -192,6 +192,7 @@ class Responses:
         time_ns = hops.to_image_ns(
             step.node, output.node, faulting=step.faulting, filter_ns=step.filter_ns
         )
+        time_ns += self._plant.network(output.network).scan_of(step.node) * SLOW
         if inhibits:
             time_ns += hops.trip_ns(step.node, channel, output, step.faulting)
         else:

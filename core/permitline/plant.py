@@ -46,6 +46,12 @@ class Network:
     cycle_ns: int | None = None
     phy_ns: int = 400
     line: int | None = field(default=None, compare=False)
+    scans_ns: tuple[tuple[int, int], ...] = field(default=(), kw_only=True)
+    """Each node whose inputs are multiplexed, with its scan time."""
+
+    def scan_of(self, node: int) -> int:
+        """How late a node's multiplexer can show a change of an input, in ns; 0 without one."""
+        return next((time_ns for each, time_ns in self.scans_ns if each == node), 0)
 
     @property
     def chain(self) -> tuple[int, ...]:
@@ -214,6 +220,8 @@ class Plant:
             form["readback"] = sensed
         if remote := sorted(output.name for output in self.outputs if output.remote):
             form["remote"] = remote
+        if scans := sorted((n.name, n.scans_ns) for n in self.networks if n.scans_ns):
+            form["scans"] = scans
         return _sha256(json.dumps(form, sort_keys=True, separators=(",", ":")))
 
     @cached_property

@@ -13,7 +13,7 @@ from permitline._reader.signal_list import read_signals
 from permitline._reader.toml import Table, read_toml
 from permitline._rules import match_names, parse_rule
 from permitline._text import counted, hint, located, quote
-from permitline._units import SECOND, US, parse_length_m
+from permitline._units import SECOND, US, parse_duration_ns, parse_length_m
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Input, Network, Output, Plant, Rule, Wire
 
@@ -119,7 +119,7 @@ def _modes(top: Table) -> tuple[str, ...]:
 def _networks(top: Table) -> tuple[Network, ...]:
     networks: list[Network] = []
     for table in top.tables("network", MAX_NETWORKS):
-        table.allow(("name", "nodes", "cable", "schedule", "cycle", "phy"), _TOP_KEYS)
+        table.allow(("name", "nodes", "cable", "schedule", "cycle", "phy", "scan"), _TOP_KEYS)
         name = table.get("name", str)
         with table.blame("name"):
             _check_identifier("network", name, [network.name for network in networks])
@@ -143,11 +143,29 @@ def _networks(top: Table) -> tuple[Network, ...]:
                 cycle_ns=cycle_ns,
                 phy_ns=table.duration("phy", *PHY_RANGE_NS, "400ns"),
                 line=table.line(),
+                scans_ns=_scans(table, (MN_NODE, *nodes)),
             )
         )
     if not networks:
         raise top.error("a plant needs at least one [[network]]")
     return tuple(networks)
+
+
+def _scans(table: Table, chain: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
+    given = table.raw("scan", {})
+    texts = given if isinstance(given, dict) else dict.fromkeys(map(str, chain), given)
+    nodes = {"MN": MN_NODE, **{str(node): node for node in chain}}
+    times_ns: dict[int, int] = {}
+    for key, text in texts.items():
+        with table.blame("scan", key, prefix="scan: "):
+            if key not in nodes:
+                raise InputError(f"{quote(key)} is not a node of this network")
+            if nodes[key] in times_ns:
+                raise InputError(f"duplicate node {nodes[key]}")
+            times_ns[nodes[key]] = parse_duration_ns(str(text))
+            if times_ns[nodes[key]] > SECOND:
+                raise InputError(f"a scan takes at most 1s, not {quote(text)}")
+    return tuple(sorted((node, time_ns) for node, time_ns in times_ns.items() if time_ns))
 
 
 def _cables(table: Table, hops: int) -> tuple[float, ...]:

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from permitline._fabric.compiler import longest_table
-from permitline._hops import Hops
+from permitline._hops import SLOW, Hops
 from permitline._powerlink import wire
 from permitline._response import Path
 from permitline._timing import NetworkPlan
-from permitline.plant import MN_NODE, Plant
+from permitline.plant import MN_NODE, Network, Plant
 
 from .model import Setup
 
@@ -30,13 +30,17 @@ def network_figures(
 ) -> dict[str, Any]:
     plan, pairs = hops.plan, hops.pairs()
     local = _slowest(path for (source, sink), path in paths.items() if source == sink)
-    resets_ns = [hops.to_image_ns(*p, faulting=False) + hops.release_ns(p[1]) for p in paths]
+    network = plant.network(name)
+    resets_ns = [
+        network.scan_of(p[0]) * SLOW + hops.to_image_ns(*p, faulting=False) + hops.release_ns(p[1])
+        for p in paths
+    ]
     return {
         "cycle_ns": plan.cycle_ns,
         "shortest_cycle_ns": plan.shortest_cycle_ns,
         **path_figures(_slowest(paths.values())),
         "local_response_ns": local and local.bound.ns(),
-        "end_to_end_ns": end_to_end_ns(plan, longest_table(plant, name)),
+        "end_to_end_ns": end_to_end_ns(plan, longest_table(plant, name)) + scan_ns(network),
         "lost_node_ns": _longest(hops.loss_ns(*pair) for pair in pairs),
         "cut_off_ns": _longest(map(hops.cut_off_ns, plan.layout.nodes)),
         "auto_reset_ns": _longest(resets_ns),
@@ -49,6 +53,11 @@ def network_figures(
         },
         "bandwidth": _bandwidth(plan),
     }
+
+
+def scan_ns(network: Network) -> int:
+    """The longest scan of any node, on the slowest oscillator."""
+    return math.ceil(max((time_ns for _, time_ns in network.scans_ns), default=0) * SLOW)
 
 
 def end_to_end_ns(plan: NetworkPlan, rows: int) -> int:

@@ -78,6 +78,7 @@ def predict(plant: Plant, options: Options) -> dict[str, Any]:
                 "nodes": network.nodes,
                 "cables_m": network.cables_m,
                 "phy_ns": network.phy_ns,
+                "scans_ns": {str(node): time_ns for node, time_ns in network.scans_ns},
                 **own,
                 "against": _sweeps(plant, network, options),
             }
@@ -92,7 +93,7 @@ def _varied(network: Network, options: Options) -> Network:
     if options.cable_m is not None:
         network = replace(network, cables_m=(options.cable_m,) * len(network.nodes))
     if options.profile == "thesis":
-        return thesis.without_phys(network)
+        return replace(thesis.without_phys(network), scans_ns=())
     return replace(
         network,
         schedule=options.schedule or network.schedule,
@@ -242,7 +243,8 @@ def _sweeps(plant: Plant, network: Network, options: Options) -> dict[str, list[
         times_ns = {"thesis": (cycle_ns, thesis.response_ns(cycle_ns))}
         for schedule in ("chained", "polled") if options.profile == "permitline" else ():
             plan = _plan(plant, replace(line, schedule=schedule), options)
-            times_ns[schedule] = plan.cycle_ns, formulas.end_to_end_ns(plan, rows)
+            response_ns = formulas.end_to_end_ns(plan, rows) + formulas.scan_ns(network)
+            times_ns[schedule] = plan.cycle_ns, response_ns
         curves = {name: {"cycle_ns": c, "response_ns": r} for name, (c, r) in times_ns.items()}
         return {"nodes": nodes, "cable_m": round(hop_m, 3), **curves}
 

@@ -84,6 +84,12 @@ def figures(network: dict[str, Any]) -> Table:
     notes = []
     if network.get("input"):
         notes.append(f"The worst response is from {network['input']} to {network['output']}.")
+    if scans_ns := network["scans_ns"]:
+        notes.append(
+            f"The inputs of {counted(len(scans_ns), 'node')} are multiplexed. The responses include"
+            f" the scan, up to {_time(max(scans_ns.values()))}. A fault that is shorter than its"
+            " node's scan plus its filter can be missed."
+        )
     notes.append(
         f"Bandwidth: {load['bytes_per_cycle']} bytes a cycle, {load['wire_mbit_per_s']:g} Mbit/s,"
         f" {load['load']:.1%} of each link; process data {load['process_data_mbit_per_s']:g}"
