@@ -1,0 +1,79 @@
+"""Logging to standard error that never makes the application wait."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import queue
+import sys
+import threading
+from collections.abc import Iterator
+
+from permitline._text import printable
+
+LEVELS = ("debug", "info", "warning")
+
+_BACKLOG = 10_000
+_DRAIN_S = 2
+_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
+_ERROR_PRIORITY = 3
+
+
+class _Handler(logging.Handler):
+    """A reader that has stopped costs lines, and not the kick of the watchdog."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._descriptor = sys.stderr.fileno()
+        self._to_journal = _is_journal(self._descriptor)
+        self._lines: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+        self._dropped = 0
+        self._thread = threading.Thread(target=self._write, name="log", daemon=True)
+        self._thread.start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self._lines.qsize() >= _BACKLOG:
+            self._dropped += 1
+            return
+        formatter = logging.Formatter()
+        lines = [f"{self._dropped} lines of this log were lost"] if self._dropped else []
+        self._dropped = 0
+        lines.append(record.getMessage())
+        if record.exc_info:
+            lines += formatter.formatException(record.exc_info).splitlines()
+        if self._to_journal:
+            head = f"<{_PRIORITIES.get(record.levelno, _ERROR_PRIORITY)}>"
+        else:
+            head = f"{formatter.formatTime(record)} {record.levelname.lower()}: "
+        self._lines.put("".join(f"{head}{printable(line)}\n" for line in lines))
+
+    def drain(self) -> None:
+        self._lines.put(None)
+        self._thread.join(_DRAIN_S)
+
+    def _write(self) -> None:
+        # Not through sys.stderr, whose lock a blocked write would keep as Python exits.
+        while (text := self._lines.get()) is not None:
+            data = text.encode(errors="backslashreplace")
+            with contextlib.suppress(OSError):
+                while data:
+                    data = data[os.write(self._descriptor, data) :]
+
+
+@contextlib.contextmanager
+def logging_to_stderr(level: str) -> Iterator[None]:
+    handler, root = _Handler(), logging.getLogger()
+    root.addHandler(handler)
+    for name in ("permitline", "permitline_ps"):
+        logging.getLogger(name).setLevel(level.upper())
+    try:
+        yield
+    finally:
+        root.removeHandler(handler)
+        handler.drain()
+
+
+def _is_journal(descriptor: int) -> bool:
+    stream = os.fstat(descriptor)
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
