@@ -13,7 +13,6 @@ known values, which must not be shown as present ones.
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -24,10 +23,9 @@ from permitline._powerlink.wire import State
 from permitline._rules import AtLeast, Expression, Faulted, Not, evaluate
 from permitline.plant import Input, Network, Output, Plant
 
+from ._listeners import Listeners
 from ._pv_kinds import Status
 from ._pvs import Group, group_of, node_label
-
-_log = logging.getLogger("permitline.host")
 
 
 @dataclass(frozen=True)
@@ -199,7 +197,7 @@ class PlantState:
         """The earliest since the last general reset."""
         self.history_problem: str | None = None
         self.delivery_problem: str | None = None
-        self._listeners: list[Callable[[Item, int], object]] = []
+        self._listeners = Listeners[[Item, int]]("the plant's state")
         self._above: dict[Group, list[GroupState]] = {}
         for signal in self.signals():
             paths = [signal.group[:depth] for depth in range(len(signal.group), -1, -1)]
@@ -223,8 +221,7 @@ class PlantState:
         problems. Every edge is told, thousands at once in a flood, so do little here. A group is
         told of when its `status` changes, but not when only its `counts` do.
         """
-        self._listeners.append(listener)
-        return lambda: self._listeners.remove(listener)
+        return self._listeners.add(listener)
 
     def why(self, name: str) -> list[Reason]:
         """Why an output does not permit; empty if it does. Worked out here, from this state."""
@@ -276,28 +273,20 @@ class PlantState:
         before = signal.status if signal else Status.UNKNOWN
         for key, value in fields.items():
             setattr(item, key, value)
-        self._tell(item, time_ns)
+        self._listeners.tell(item, time_ns)
         if signal and (after := signal.status) is not before:
             for group in self._above[signal.group]:
                 group.counts[before] -= 1
                 group.counts[after] += 1
                 if after > group.status or not group.counts[group.status]:
                     group.status = max(status for status, count in group.counts.items() if count)
-                    self._tell(group, time_ns)
+                    self._listeners.tell(group, time_ns)
         return True
 
     def edge(self, item: Item, time_ns: int, **fields: Any) -> None:
         """As `change`, and it sets `changed_ns` if any of the fields differs."""
         if any(getattr(item, key) != value for key, value in fields.items()):
             self.change(item, time_ns, changed_ns=time_ns, **fields)
-
-    def _tell(self, item: Item, time_ns: int) -> None:
-        for listener in tuple(self._listeners):
-            try:
-                listener(item, time_ns)
-            except Exception:
-                # A broken page must not keep a change from the PVs, or the other way round.
-                _log.exception("a listener failed on a %s", type(item).__name__)
 
 
 Item = InputState | OutputState | NodeState | CableState | NetworkState | GroupState | PlantState

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
@@ -12,12 +11,11 @@ from permitline._text import counted, quote
 from permitline._units import SECOND
 from permitline.errors import InputError
 
+from .._listeners import Listeners
 from .alarm import Alarm, Change, Event, Group, Level, event_of
 from .flood import Flood, FloodLimits, FloodWatch
 
 MAX_SHELF_DAYS = 30
-
-_log = logging.getLogger("permitline.alarms")
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Alarms:
         self._shelf: dict[str, int] = {}
         self._tallies: defaultdict[Group, Counter[tuple[Level, bool] | None]] = defaultdict(Counter)
         self._watch = FloodWatch(flood or FloodLimits())
-        self._listeners: list[Callable[[Change], object]] = []
+        self._listeners = Listeners[[Change]]("an alarm")
 
     def __iter__(self) -> Iterator[Alarm]:
         return iter(self._alarms.values())
@@ -82,8 +80,7 @@ class Alarms:
 
     def listen(self, listener: Callable[[Change], object]) -> Callable[[], None]:
         """Calls `listener` after each change. Returns the function that stops it."""
-        self._listeners.append(listener)
-        return lambda: self._listeners.remove(listener)
+        return self._listeners.add(listener)
 
     def define(
         self, name: str, group: Group = (), description: str = "", *, latching: bool = True
@@ -160,7 +157,7 @@ class Alarms:
 
     def _tell_flood(self, event: Event, flood: Flood, now_ns: int) -> None:
         text = f"{counted(flood.count, 'alarm')}; the first was {flood.first}"
-        self._tell(Change(event, self._alarms[flood.first], now_ns, text=text))
+        self._listeners.tell(Change(event, self._alarms[flood.first], now_ns, text=text))
 
     def _put(
         self, event: Event, alarm: Alarm, time_ns: int | None = None, user: str = "", text: str = ""
@@ -173,18 +170,11 @@ class Alarms:
             self._shelf.pop(alarm.name, None)
         else:
             self._shelf[alarm.name] = alarm.shelved_until_ns
-        self._tell(Change(event, alarm, self._clock() if time_ns is None else time_ns, user, text))
+        time_ns = self._clock() if time_ns is None else time_ns
+        self._listeners.tell(Change(event, alarm, time_ns, user, text))
 
     def _count(self, alarm: Alarm, step: int) -> None:
         if alarm.active or alarm.shelved:
             key = None if alarm.shelved else (alarm.level, alarm.unacknowledged)
             for depth in range(len(alarm.group) + 1):
                 self._tallies[alarm.group[:depth]][key] += step
-
-    def _tell(self, change: Change) -> None:
-        for listener in tuple(self._listeners):
-            try:
-                listener(change)
-            except Exception:
-                # The other listeners, and the caller's other alarms, must still be served.
-                _log.exception("a listener failed on the alarm %s", quote(change.alarm.name))

@@ -18,6 +18,7 @@ from permitline._text import quote
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Plant
 from permitline.scenario import Step
+from permitline_host._listeners import Listeners
 
 from .._errors import TwinError
 
@@ -40,7 +41,7 @@ class TwinProcess:
         self.addresses: dict[str, tuple[str, int]] = {}
         """Of the link servers, once the plant has booted."""
         self._plant = plant
-        self._listeners: list[Callable[[], object]] = []
+        self._listeners: Listeners[[]] = Listeners("the simulation")
         self._answers: deque[asyncio.Future[None]] = deque()
         self._ended = False
         self._child = subprocess.Popen(
@@ -81,8 +82,7 @@ class TwinProcess:
                 answer.cancel()
 
     def listen(self, listener: Callable[[], object]) -> Callable[[], None]:
-        self._listeners.append(listener)
-        return lambda: self._listeners.remove(listener)
+        return self._listeners.add(listener)
 
     async def drive(self, signal: str, ok: bool) -> None:
         validate_step(Step(0, "fault", signal), self._plant)
@@ -108,8 +108,7 @@ class TwinProcess:
         self._answers.append(answer := asyncio.get_running_loop().create_future())
         self._write(request)
         (upsets.discard if sound else upsets.add)(item)
-        for listener in tuple(self._listeners):
-            listener()
+        self._listeners.tell()
         await asyncio.shield(answer)
 
     def _write(self, message: Any) -> None:
