@@ -51,15 +51,23 @@ class Simulation(Protocol):
         """Calls `listener` after any of the sets has changed. Returns what stops that."""
 
 
-class HostService(Protocol):
+class Keeper(Protocol):
+    """All that a console needs of a service. `_keeping.Keeping` provides it too."""
+
+    alarms: Alarms
+    """Acknowledge and shelve here directly. The journal logs it."""
+    history: History
+
+    def log(self, action: Action) -> None:
+        """Stores an action, such as a login."""
+
+
+class HostService(Keeper, Protocol):
     plant: Plant
     pvs: PVs
     """The names of the alarms, and of the samples in the history."""
     settings: Settings
     state: PlantState
-    alarms: Alarms
-    """Acknowledge and shelve here directly. The journal logs it."""
-    history: History
     simulation: Simulation | None
     """Only under `up`."""
 
@@ -80,6 +88,3 @@ class HostService(Protocol):
         self, command: Command, user: str, reason: str = "", origin: str = "console"
     ) -> Result:
         """Sends it to each network concerned, and logs it with its result. It never raises."""
-
-    def log(self, action: Action) -> None:
-        """Stores any other action, such as a login."""

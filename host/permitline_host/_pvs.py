@@ -36,34 +36,37 @@ ERROR_COUNTERS = tuple(name for name in COUNTED if name not in ("rx_frames", "tx
 SYSTEM = "system"
 """The group of the PVs that belong to no signal."""
 
+_ACCESS = {
+    Kind.RESET: "RESET",
+    Kind.RESET_INPUT: "RESET",
+    Kind.BYPASS: "BYPASS",
+    Kind.MODE: "MODE",
+    Kind.SET: "REMOTE",
+    Kind.ALARMS_ACK: "ALARMS",
+}
+
 Group = tuple[str, ...]
 Subject = tuple[str | int, ...]
 
 
 @dataclass(frozen=True, slots=True)
-class PV:
-    """One process variable. `kind.scope` says what `subject` holds."""
+class Variable:
+    """All that the IOC needs to serve a PV, of a plant or of any other service."""
 
     name: str
-    kind: Kind
-    subject: Subject
     type: Type
-    description: str
-    group: Group
-    labels: tuple[str, ...]
+    description: str = ""
+    labels: tuple[str, ...] = ()
     """Of a BINARY or ENUM, by value."""
-    severities: tuple[Severity, ...]
-    """By value. For a number or string: of 0 or empty, and of anything else. May be empty."""
-    units: str
-    precision: int
-    length: int
+    units: str = ""
+    precision: int = 0
+    length: int = 0
     """The most bytes that a STRING holds, without the closing NUL."""
-    writable: bool
-    archived: bool
-    alarmed: bool
-    """It has an alarm of its own name, whose level is its severity."""
-    latching: bool
-    """That alarm stays until it is acknowledged."""
+    count: int = 0
+    """Makes a FLOAT an array of up to so many elements."""
+    writable: bool = False
+    access: str = ""
+    """Its access security group. One that the file does not define falls back to DEFAULT."""
 
     @property
     def desc(self) -> str:
@@ -71,6 +74,22 @@ class PV:
         # The database loader expands macros even inside quotes.
         text = re.sub(r'[$"\\]', " ", self.description)
         return text.encode()[:MAX_DESC_BYTES].decode(errors="ignore").rstrip()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PV(Variable):
+    """One process variable of a plant. `kind.scope` says what `subject` holds."""
+
+    kind: Kind
+    subject: Subject
+    group: Group
+    severities: tuple[Severity, ...]
+    """By value. For a number or string: of 0 or empty, and of anything else. May be empty."""
+    archived: bool
+    alarmed: bool
+    """It has an alarm of its own name, whose level is its severity."""
+    latching: bool
+    """That alarm stays until it is acknowledged."""
 
     def severity(self, value: float | str) -> Severity:
         """Of a value that is known. One that is unknown or stale is INVALID."""
@@ -130,7 +149,7 @@ def node_label(node: int) -> str:
     return "MN" if node == MN_NODE else f"CN{node}"
 
 
-def _word(part: str) -> str:
+def group_word(part: str) -> str:
     """One level of a group, as it stands in a PV's name."""
     if part.isascii():
         return re.sub(r"[^A-Z0-9_+-]+", "_", part.upper())
@@ -176,7 +195,7 @@ class _Builder:
             path = "/".join(group)
             owner = _Owner(f"group {quote(path)}", signal.path, signal.line)
             self._add(
-                Scope.GROUP, group, group, owner, GROUP=":".join(map(_word, group)), text=path
+                Scope.GROUP, group, group, owner, GROUP=":".join(map(group_word, group)), text=path
             )
         self._fit_first_fault()
         return PVs(plant.pv_prefix, self._pvs.values())
@@ -230,6 +249,7 @@ class _Builder:
                 precision=spec.precision,
                 length=spec.length,
                 writable=spec.writable,
+                access=_ACCESS.get(kind, ""),
                 archived=spec.archived,
                 alarmed=spec.alarmed,
                 latching=spec.alarmed and Severity.MAJOR in spec.severities,

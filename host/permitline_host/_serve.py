@@ -1,4 +1,4 @@
-"""What `ioc` and `up` share: the service with its IOC and its web server, until a signal."""
+"""What the commands that serve share: options, the IOC and the web server, until a signal."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import signal
 import socket
 import sys
 from collections.abc import AsyncIterator, Coroutine, Iterable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -41,14 +41,33 @@ def add_arguments(parser: argparse.ArgumentParser, timeout_ns: int = TIMEOUT_NS)
     add = parser.add_argument
     add("plant", metavar="PLANT", help="a TOML file, or an example such as bench")
     add("--port", type=port_number, default=PORT, metavar="N", help=f"for HTTP (default: {PORT})")
-    add("--settings", type=Path, metavar="FILE", help="notification, retention and Kafka")
-    add("--users", type=Path, metavar="FILE", help="the console's users; see 'permitline user'")
+    add_file_arguments(parser)
     add(
         "--link-timeout",
         type=_timeout,
         default=timeout_ns,
         metavar="TIME",
         help=f"the silence after which an MN counts as lost (default: {timeout_ns // MS}ms)",
+    )
+
+
+def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--settings", type=Path, metavar="FILE", help="notification, retention and Kafka")
+    add("--users", type=Path, metavar="FILE", help="the console's users; see 'permitline user'")
+
+
+def add_network_arguments(parser: argparse.ArgumentParser) -> None:
+    """For a service that other machines may use."""
+    add = parser.add_argument
+    add("--access", type=Path, metavar="FILE", help="an EPICS access security file")
+    add("--bind", default=LOOPBACK, metavar="ADDRESS", help="where HTTP is served")
+    add(
+        "--host-name",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a name by which browsers reach the console; may be repeated",
     )
 
 
@@ -104,8 +123,6 @@ async def hosting(
     from ._ioc import access as security
     from ._ioc.records import Ioc
 
-    if data.exists() and not data.is_dir():
-        raise InputError("--data must be a folder, and this is a file", data)
     default = security.EVERYBODY if simulation else security.NOBODY
     rules = security.read_rules(access) if access else default
     # Each full collection would walk all of the records, which live as long as the process.
@@ -116,21 +133,28 @@ async def hosting(
         app.add_routes(archiver.routes(service.history.reader))
         console = mount(app, service, users=users, hosts=hosts)
         ioc = Ioc(service, rules, access)
-        gc.collect()
-        gc.freeze()
-        gc.enable()
-        runner = web.AppRunner(
-            app, access_log=None, shutdown_timeout=1, keepalive_timeout=HEADER_TIMEOUT_S
-        )
-        await runner.setup()
-        try:
-            await web.SockSite(runner, listener).start()
-            yield Host(service, console, _url(listener))
-        finally:
-            ioc.close()
-            await runner.cleanup()
+        async with serving(app, listener) as url:
+            with closing(ioc):
+                yield Host(service, console, url)
     finally:
         await service.close()
+
+
+@asynccontextmanager
+async def serving(app: web.Application, listener: socket.socket) -> AsyncIterator[str]:
+    """Gives the URL. What exists by now is taken to live as long as the process."""
+    gc.collect()
+    gc.freeze()
+    gc.enable()
+    runner = web.AppRunner(
+        app, access_log=None, shutdown_timeout=1, keepalive_timeout=HEADER_TIMEOUT_S
+    )
+    await runner.setup()
+    try:
+        await web.SockSite(runner, listener).start()
+        yield _url(listener)
+    finally:
+        await runner.cleanup()
 
 
 def announce(host: Host, clients: dict[str, str], *lines: str) -> None:

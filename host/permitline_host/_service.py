@@ -18,20 +18,18 @@ from permitline._text import printable
 from permitline.commands import Command
 from permitline.plant import Plant
 
-from ._alarms import Alarms, Journal, Notifier
-from ._alarms.kafka import KafkaBridge
+from ._alarms import Alarms
 from ._commander import MAX_TEXT, Commander, argument_of
 from ._feed import Feed
-from ._history import Action, Backlog, Channel, Cursor, History, PostMortem, Record
+from ._history import Action, Backlog, Channel, Cursor, PostMortem, Record
 from ._interface import Result, Simulation
+from ._keeping import Keeping
 from ._publisher import Publisher, Value
 from ._pvs import Kind, Severity, plant_pvs
 from ._settings import Settings
 from ._state import PlantState
 from ._trips import Trips
 from ._uplink import Uplink
-
-HISTORY_FILE = "history.sqlite"
 
 _TICK_S = 0.1
 _PATIENCE_S = 5
@@ -62,14 +60,15 @@ class Service:
                 self.alarms.define(pv.name, pv.group, pv.description, latching=pv.latching)
         self.publisher = Publisher(self.state, self.pvs, self.alarms)
         self._loop = asyncio.get_running_loop()
-        self._notifier = Notifier(self.alarms, settings.notify, plant.name)
-        self._bridge = settings.kafka and KafkaBridge(self.alarms, settings.kafka, plant.pv_prefix)
-        self.history = History(
-            data / HISTORY_FILE,
-            retention=settings.retention,
+        self._keeping = Keeping(
+            self.alarms,
+            data,
+            settings,
+            plant.name,
+            plant.pv_prefix,
             on_problem=lambda _: self._soon(self._look_at_problems),
         )
-        self._journal = Journal(self.alarms, self.history)
+        self.history, self._journal = self._keeping.history, self._keeping.journal
         self._actions: list[Record] = []
         self._feeds = {
             name: Feed(name, self.state, self.pvs, self.publisher, self._actions.append)
@@ -108,9 +107,7 @@ class Service:
         await asyncio.gather(*self._commands)
         self._store(large=True)
         self.history.offer(self.publisher.present(self._earliest_ns(), Severity.INVALID))
-        await asyncio.to_thread(self.history.close)
-        if self._bridge:
-            await asyncio.to_thread(self._bridge.close)
+        await self._keeping.close()
 
     @property
     def post_mortems(self) -> Sequence[PostMortem]:
@@ -220,12 +217,11 @@ class Service:
             self._loop.call_soon_threadsafe(function, *arguments)
 
     def _look_at_problems(self) -> None:
-        deliverers = (self._notifier, self._bridge)
         self.state.change(
             self.state,
             time.time_ns(),
             history_problem=self.history.problem,
-            delivery_problem="; ".join(e.problem for e in deliverers if e and e.problem) or None,
+            delivery_problem=self._keeping.delivery_problem,
         )
 
     def _tick(self) -> None:
@@ -246,6 +242,4 @@ class Service:
         self.publisher.count_down(lambda network: self._feeds[network].stamp_ns())
         self._look_at_problems()
         self._store(large=is_new_second)
-        for part in (self.alarms, self._journal, self._notifier, self._bridge):
-            if part:
-                part.tick()
+        self._keeping.tick()

@@ -40,15 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--key", type=Path, required=True, metavar="FILE", help="the key that the MNs have")
     add("--data", type=Path, required=True, metavar="DIR", help="where the history is kept")
-    add("--access", type=Path, metavar="FILE", help="an EPICS access security file")
-    add("--bind", default=environment.LOOPBACK, metavar="ADDRESS", help="where HTTP is served")
-    add(
-        "--host-name",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="a name by which browsers reach the console; may be repeated",
-    )
+    _serve.add_network_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,8 +1,7 @@
-"""What a logged-in user can do, and the role that each action needs."""
+"""What a logged-in user can do to a plant, and the role that each action needs."""
 
 from __future__ import annotations
 
-import asyncio
 import time
 
 from aiohttp import web
@@ -15,41 +14,22 @@ from permitline.errors import InputError
 from .._history import Action
 from .._interface import HostService
 from .._pvs import node_label
-from .guard import PRIVATE, Body, Guard, read_body
+from . import alarm_desk
+from .guard import MOST_SECONDS, Body, Guard
 from .sessions import Refused
 from .users import Role
 
-ROLES = {
-    **dict.fromkeys(("acknowledge", "shelve", "unshelve", "simulate"), Role.OPERATOR),
-    **dict.fromkeys(("reset", "unbypass", "switch"), Role.OPERATOR),
+_OWN_ROLES = {
+    **dict.fromkeys(("simulate", "reset", "unbypass", "switch"), Role.OPERATOR),
     # These two take protection away.
     **dict.fromkeys(("bypass", "mode"), Role.EXPERT),
 }
-
-_MOST_SECONDS = 10**9
+ROLES = alarm_desk.ROLES | _OWN_ROLES
 
 
 def routes(guard: Guard, service: HostService) -> list[web.RouteDef]:
     actions = _Actions(service)
-
-    def route(name: str, role: Role) -> web.RouteDef:
-        async def act(request: web.Request) -> web.Response:
-            user = guard.authorise(request, role).user.name
-            body = await read_body(request)
-            # A command must run to its end and be logged, even if the browser goes away.
-            await asyncio.shield(getattr(actions, name)(body, user))
-            return web.json_response({})
-
-        return guard.route("POST", f"{PRIVATE}/{name}", act)
-
-    return [route(name, role) for name, role in ROLES.items()]
-
-
-def _reason(body: Body, *, required: bool) -> str:
-    reason = body.text("reason", optional=True).strip()
-    if required and not reason:
-        raise InputError("Give a reason.")
-    return reason
+    return [guard.action(name, role, getattr(actions, name)) for name, role in _OWN_ROLES.items()]
 
 
 class _Actions:
@@ -63,7 +43,7 @@ class _Actions:
 
     async def bypass(self, body: Body, user: str) -> None:
         signal = self._plant.input(body.text("signal"))
-        duration_ns = body.whole("seconds", 1, _MOST_SECONDS) * SECOND
+        duration_ns = body.whole("seconds", 1, MOST_SECONDS) * SECOND
         await self._command(Bypass(signal.name, duration_ns), body, user)
 
     async def unbypass(self, body: Body, user: str) -> None:
@@ -77,19 +57,6 @@ class _Actions:
     async def switch(self, body: Body, user: str) -> None:
         signal = self._plant.output(body.text("signal"))
         await self._command(SetOutput(signal.name, bool(body.whole("on", 0, 1))), body, user)
-
-    async def acknowledge(self, body: Body, user: str) -> None:
-        alarms = self._service.alarms
-        for alarm in [alarms[name] for name in body.names("names")]:
-            alarms.acknowledge(alarm.name, user)
-
-    async def shelve(self, body: Body, user: str) -> None:
-        duration_ns = body.whole("seconds", 1, _MOST_SECONDS) * SECOND
-        reason = _reason(body, required=True)
-        self._service.alarms.shelve(body.text("name"), duration_ns, user, reason)
-
-    async def unshelve(self, body: Body, user: str) -> None:
-        self._service.alarms.unshelve(body.text("name"), user)
 
     async def simulate(self, body: Body, user: str) -> None:
         twin, action = self._service.simulation, body.text("action")
@@ -113,7 +80,7 @@ class _Actions:
         )
 
     async def _command(self, command: Command, body: Body, user: str) -> None:
-        reason = _reason(body, required=isinstance(command, Bypass | SetMode))
+        reason = body.reason(required=isinstance(command, Bypass | SetMode))
         result = await self._service.command(command, user, reason)
         if not result.ok:
             raise Refused(409, result.text)

@@ -1,34 +1,18 @@
-"""Joins the console's parts to a service and a web application."""
+"""The console of a plant."""
 
 from __future__ import annotations
 
-import hashlib
-import json
-import time
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 
 from aiohttp import web
 
-from .._history import Action
 from .._interface import HostService
-from . import actions, files, login, logs, trends
+from .._pvs import Kind, Type
+from . import actions, logs
 from .description import describe
-from .feed import Feed
-from .guard import PRIVATE, Guard
 from .picture import Picture
-from .sessions import Sessions
-
-
-@dataclass(frozen=True)
-class Console:
-    guard: Guard
-    feed: Feed
-
-    def login_path(self) -> str:
-        """The secret is in the fragment, which reaches no log and no link preview."""
-        return f"/login#{self.guard.sessions.new_link()}"
+from .site import ALARMS, HISTORY, TRENDS, Console, Screen, Site, mount_site
 
 
 def mount(
@@ -38,31 +22,44 @@ def mount(
     users: Path | None = None,
     hosts: Iterable[str] = (),
 ) -> Console:
-    """A `users` file that does not exist yet counts once it does. A damaged one is refused."""
-    guard = Guard(Sessions(users), hosts)
-    plant = describe(service)
-    edition = hashlib.sha256(json.dumps(plant).encode() + files.digest()).hexdigest()[:16]
-    description = json.dumps(plant | {"edition": edition}, separators=(",", ":")).encode()
-    feed = Feed(edition)
-    picture = Picture(service, feed)
-
-    def note(user: str, action: str, address: str, result: str) -> None:
-        service.log(Action(time.time_ns(), "", action, user, "console", address, result=result))
+    plant, pvs = service.plant, service.pvs
+    screens = [
+        Screen("", "overview", "Overview"),
+        Screen("group", "group", under=""),
+        Screen("signal/{name:[^/]+}", "signal", under=""),
+        Screen("network", "network", "Network"),
+        Screen("matrix", "matrix", "Matrix"),
+        ALARMS,
+        HISTORY,
+        Screen("post-mortem", "post-mortem", "Post-mortem"),
+        TRENDS,
+        Screen("simulation", "simulation", "Simulation" if service.simulation else None),
+    ]
+    signals = {pv.name: {"signal": pv.subject[0]} for pv in pvs.of(Kind.READBACK)}
+    signals |= {
+        pv.name: {"signal": pv.subject[0], "label": pv.subject[0]} for pv in pvs.of(Kind.LATCHED)
+    }
+    # Signals first, since they are what people look for most.
+    offered = [pv for pv in pvs if pv.archived and pv.type is not Type.STRING]
+    offered.sort(key=lambda pv: pv.kind not in (Kind.INPUT, Kind.OUTPUT))
+    site = Site(
+        plant.name,
+        plant.pv_prefix,
+        screens,
+        banner="banner",
+        roles=actions.ROLES,
+        facts=describe(service),
+        alarm_facts=lambda name: signals.get(name, {}),
+        offered=[pv.name for pv in offered],
+        not_offered=frozenset(pv.name for pv in pvs if pv.type is Type.STRING),
+    )
+    console = mount_site(app, service, site, users=users, hosts=hosts)
+    picture = Picture(service, console.feed)
 
     async def close(_: web.Application) -> None:
         picture.close()
-        feed.close()
 
-    app.add_routes(
-        [
-            *files.routes(guard),
-            *login.routes(guard, note),
-            *actions.routes(guard, service),
-            *logs.routes(guard, service),
-            *trends.routes(guard, service),
-            guard.route("GET", f"{PRIVATE}/plant", files.constant(description, "application/json")),
-            guard.route("GET", f"{PRIVATE}/live", feed.serve),
-        ]
-    )
+    guard = console.guard
+    app.add_routes([*actions.routes(guard, service), *logs.post_mortem_routes(guard, service)])
     app.on_shutdown.append(close)
-    return Console(guard, feed)
+    return console

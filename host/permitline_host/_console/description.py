@@ -12,7 +12,6 @@ from permitline.plant import Input, Output, Plant
 
 from .._interface import HostService
 from .._pvs import ERROR_COUNTERS, group_of
-from .actions import ROLES
 
 
 def signal_numbers(plant: Plant) -> dict[str, int]:
@@ -29,12 +28,9 @@ def describe(service: HostService) -> dict[str, Any]:
         return sorted(numbers[name] for name in names)
 
     return {
-        "name": plant.name,
-        "prefix": plant.pv_prefix,
         "hash": plant.config_hash[:12],
         "modes": plant.modes,
         "simulated": service.simulation is not None,
-        "roles": {action: role.word for action, role in ROLES.items()},
         "counters": {name: COUNTED[name] for name in ERROR_COUNTERS},
         "signals": [*map(_signal, plant.inputs), *map(_signal, plant.outputs)],
         "rules": [

@@ -27,6 +27,11 @@ MAX_PAGES = 200
 MAX_PAGES_PER_ADDRESS = 100
 
 
+def in_ms(time_ns: int) -> int:
+    """JavaScript's numbers cannot hold today's time in nanoseconds."""
+    return time_ns // 1_000_000
+
+
 class Feed:
     def __init__(self, edition: str) -> None:
         self.refreshers: list[Callable[[], None]] = []

@@ -4,16 +4,12 @@ from __future__ import annotations
 
 import gzip
 import hashlib
+from collections.abc import Mapping
 from pathlib import Path
 
 from aiohttp import web
 
 from .guard import PRIVATE, Guard, Handler
-
-PAGES = (
-    *("/", "/group", "/signal/{name:[^/]+}", "/network", "/matrix", "/alarms", "/history"),
-    *("/post-mortem", "/trends", "/simulation", "/login"),
-)
 
 _STATIC = Path(__file__).with_name("static")
 _TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
@@ -42,17 +38,27 @@ def digest() -> bytes:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
 
 
-def routes(guard: Guard) -> list[web.RouteDef]:
+def routes(guard: Guard, screens: Mapping[str, str]) -> list[web.RouteDef]:
+    """`screens` has the module for each address."""
     files = {
         f"{PRIVATE}/static/{path.relative_to(_STATIC).as_posix()}": path
         for path in sorted(_STATIC.rglob("*"))
         if path.suffix in _TYPES
     }
+    links = [
+        f'<link rel="stylesheet" href="{url}">'
+        for url in files
+        if "/pages/" in url and url.endswith(".css")
+    ]
     # Without these, the browser would learn of the modules one level of imports at a time.
-    links = [f'<link rel="modulepreload" href="{url}">' for url in files if url.endswith(".js")]
+    links += [
+        f'<link rel="modulepreload" href="{url}">'
+        for url, path in files.items()
+        if path.suffix == ".js" and (path.parent == _STATIC or path.stem in screens.values())
+    ]
     html = (_STATIC / "index.html").read_text("utf-8").replace("<!-- modules -->", "\n".join(links))
     page = constant(html.encode(), "text/html")
-    return [guard.route("GET", address, page) for address in PAGES] + [
+    return [guard.route("GET", f"/{address}", page) for address in (*screens, "login")] + [
         guard.route("GET", url, constant(path.read_bytes(), _TYPES[path.suffix]))
         for url, path in files.items()
     ]

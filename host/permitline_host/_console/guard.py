@@ -21,6 +21,7 @@ PRIVATE = "/_console"
 """Routes below this serve the console's own page, and change with it."""
 MAX_BODY_BYTES = 1 << 20
 MAX_ANONYMOUS_BYTES = 4096
+MOST_SECONDS = 10**9
 BODY_TIMEOUT_S = 5.0
 SEND_TIMEOUT_S = 30.0
 HEADER_TIMEOUT_S = 15.0
@@ -60,6 +61,18 @@ class Body:
             raise InputError(f"'{key}' must be a whole number from {least} to {most}")
         return value
 
+    def reason(self, *, required: bool = False) -> str:
+        reason = self.text("reason", optional=True).strip()
+        if required and not reason:
+            raise InputError("Give a reason.")
+        return reason
+
+    def texts(self, key: str, limit: int = 200) -> dict[str, str]:
+        value = self._fields.get(key)
+        if not isinstance(value, dict):
+            raise InputError(f"'{key}' must be an object")
+        return {name: Body(value).text(name, limit) for name in value}
+
     def names(self, key: str) -> list[str]:
         value = self._fields.get(key)
         if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
@@ -88,6 +101,19 @@ class Guard:
             return response if response.prepared else secured(response)
 
         return web.route(method, path, guarded)
+
+    def action(
+        self, name: str, role: Role, act: Callable[[Body, str], Awaitable[Any]]
+    ) -> web.RouteDef:
+        """A POST that needs a role. `act` gets the body and the user, and may return the reply."""
+
+        async def handle(request: web.Request) -> web.Response:
+            user = self.authorise(request, role).user.name
+            body = await read_body(request)
+            # An action must run to its end and be logged, even if the browser goes away.
+            return web.json_response(await asyncio.shield(act(body, user)) or {})
+
+        return self.route("POST", f"{PRIVATE}/{name}", handle)
 
     def session(self, request: web.Request) -> Session | None:
         return self.sessions.find(request.cookies.get(cookie_name(request), ""))

@@ -17,10 +17,10 @@ from permitline._text import printable, quote
 from permitline._units import SECOND
 from permitline.errors import InputError
 
-from .._history import Action, AlarmEntry, Page, PostMortem
+from .._history import Action, AlarmEntry, Page, PostMortem, Reader
 from .._interface import HostService
+from .feed import in_ms
 from .guard import PRIVATE, Guard, secured, send_in_time
-from .picture import in_ms
 from .sessions import Refused
 
 LATEST_MS = 7_258_118_400_000
@@ -37,14 +37,27 @@ def whole(request: web.Request, key: str, default: int, most: int = LATEST_MS) -
     return int(text)
 
 
-def routes(guard: Guard, service: HostService) -> list[web.RouteDef]:
-    logs = _Logs(service)
-    handlers = {
-        "history": logs.search,
-        "history.csv": logs.export,
-        "post-mortems": logs.post_mortems,
-        "post-mortem": logs.post_mortem,
-    }
+def routes(guard: Guard, reader: Reader) -> list[web.RouteDef]:
+    logs = _Logs(reader)
+    handlers = {"history": logs.search, "history.csv": logs.export}
+    return [guard.route("GET", f"{PRIVATE}/{name}", each) for name, each in handlers.items()]
+
+
+def post_mortem_routes(guard: Guard, service: HostService) -> list[web.RouteDef]:
+    reader = service.history.reader
+
+    async def several(request: web.Request) -> web.Response:
+        return _listed(await reader.post_mortems(limit=20, page=request.query.get("page")))
+
+    async def one(request: web.Request) -> web.Response:
+        key = request.query.get("key", "")
+        recent = [each for each in service.post_mortems if each.key == key]
+        found = recent[0] if recent else await reader.post_mortem(key)
+        if found is None:
+            raise Refused(404, "There is no such post-mortem.")
+        return web.json_response(_timeline(found))
+
+    handlers = {"post-mortems": several, "post-mortem": one}
     return [guard.route("GET", f"{PRIVATE}/{name}", each) for name, each in handlers.items()]
 
 
@@ -71,9 +84,8 @@ def _iso(time_ns: int) -> str:
 
 
 class _Logs:
-    def __init__(self, service: HostService) -> None:
-        self._service = service
-        self._reader = service.history.reader
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
         self._exports = 0
 
     async def search(self, request: web.Request) -> web.Response:
@@ -104,17 +116,6 @@ class _Logs:
         finally:
             self._exports -= 1
         return response
-
-    async def post_mortems(self, request: web.Request) -> web.Response:
-        return _listed(await self._reader.post_mortems(limit=20, page=request.query.get("page")))
-
-    async def post_mortem(self, request: web.Request) -> web.Response:
-        key = request.query.get("key", "")
-        recent = [each for each in self._service.post_mortems if each.key == key]
-        found = recent[0] if recent else await self._reader.post_mortem(key)
-        if found is None:
-            raise Refused(404, "There is no such post-mortem.")
-        return web.json_response(_timeline(found))
 
     async def _page(self, request: web.Request, limit: int, page: str | None) -> Page[Any]:
         query = request.query

@@ -7,33 +7,23 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._alarms import Alarm, Change
 from .._interface import HostService
-from .._pvs import ERROR_COUNTERS, Kind, node_label
+from .._pvs import ERROR_COUNTERS, node_label
 from .._state import InputState, NodeState, OutputState, Reason
 from .description import signal_numbers
-from .feed import Feed
+from .feed import Feed, in_ms
 
 KNOWN, BAD, HELD, BYPASSED, MODE_BYPASSED, DIFFERS = (1 << bit for bit in range(6))
 _MOST_INPUTS_OF_A_REASON = 30
-
-
-def in_ms(time_ns: int) -> int:
-    """JavaScript's numbers cannot hold today's time in nanoseconds."""
-    return time_ns // 1_000_000
 
 
 class Picture:
     def __init__(self, service: HostService, feed: Feed) -> None:
         self._service, self._state, self._feed = service, service.state, feed
         self._numbers = signal_numbers(service.plant)
-        self._signal_of = {
-            pv.name: pv.subject[0] for pv in service.pvs.of(Kind.LATCHED, Kind.READBACK)
-        }
         self._moved = True
-        self._alarms = {alarm.name for alarm in service.alarms}
         self._explained: object = None
-        self._stops = [service.state.listen(self._note), service.alarms.listen(self._note_alarm)]
+        self._stops = [service.state.listen(self._note)]
         if service.simulation:
             self._stops.append(service.simulation.listen(self._note))
         feed.refreshers.append(self._refresh)
@@ -47,23 +37,12 @@ class Picture:
             self._moved = True
             self._feed.wake()
 
-    def _note_alarm(self, change: Change) -> None:
-        if not self._alarms:
-            self._feed.wake()
-        self._alarms.add(change.alarm.name)
-
     def _refresh(self) -> None:
-        feed, alarms = self._feed, self._service.alarms
         if self._moved:
             self._put_state()
             self._put_harms()
             self._moved = False
-        for name in self._alarms:
-            feed.put("alarm", name, self._alarm(alarms[name]))
-        self._alarms.clear()
-        flood = alarms.flood
-        feed.put("plant", "flood", flood and {"count": flood.count, "first": flood.first})
-        feed.put("plant", "first", self._first_fault())
+        self._feed.put("plant", "first", self._first_fault())
 
     def _put_state(self) -> None:
         state, feed = self._state, self._feed
@@ -141,31 +120,6 @@ class Picture:
             "signal": first.signal,
             "time": in_ms(first.time_ns),
             "key": keys[0] if keys else None,
-        }
-
-    def _alarm(self, alarm: Alarm) -> dict[str, Any] | None:
-        if not alarm.active and not alarm.shelved:
-            return None
-        label = alarm.name.removeprefix(f"{self._service.plant.pv_prefix}:")
-        signal = self._signal_of.get(alarm.name)
-        return {
-            "name": alarm.name,
-            "label": signal if label == f"{signal}:LATCHED" else label,
-            "signal": signal,
-            "group": "/".join(alarm.group),
-            "description": alarm.description,
-            "level": alarm.level.name.lower(),
-            "current": alarm.current.name.lower(),
-            "message": alarm.message,
-            "since": in_ms(alarm.since_ns),
-            "fresh": alarm.unacknowledged,
-            "by": alarm.acknowledged_by,
-            "shelved": alarm.shelved_until_ns
-            and {
-                "until": in_ms(alarm.shelved_until_ns),
-                "user": alarm.shelved_by,
-                "reason": alarm.shelved_for,
-            },
         }
 
     def _put_harms(self) -> None:

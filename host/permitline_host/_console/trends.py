@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
 from itertools import chain, groupby
 from typing import Any
 
@@ -13,11 +14,10 @@ from permitline.errors import InputError
 
 from .._history import Reader
 from .._history.reader import Row
-from .._interface import HostService
-from .._pvs import Severity, Type
+from .._pvs import Severity
+from .feed import in_ms
 from .guard import PRIVATE, Guard
 from .logs import whole
-from .picture import in_ms
 
 MAX_SIGNALS = 8
 BINS = 800
@@ -27,17 +27,16 @@ _OFFERED = 30
 Point = tuple[float, float | None]
 
 
-def routes(guard: Guard, service: HostService) -> list[web.RouteDef]:
-    reader = service.history.reader
-    # Signals first, since they are what people look for most.
-    plant_names = [pv for pv in service.pvs if pv.archived and pv.type is not Type.STRING]
-    plant_names.sort(key=lambda pv: pv.kind.name not in ("INPUT", "OUTPUT"))
+def routes(
+    guard: Guard, reader: Reader, offered: Sequence[str], not_offered: frozenset[str]
+) -> list[web.RouteDef]:
+    known = not_offered.union(offered)
 
     async def names(request: web.Request) -> web.Response:
         matching = await reader.names(f"*{'*'.join(request.query.get('name', '').split())}*")
         wanted = set(matching)
-        found = [pv.name for pv in plant_names if pv.name in wanted]
-        found += [name for name in matching if name not in service.pvs]
+        found = [name for name in offered if name in wanted]
+        found += [name for name in matching if name not in known]
         return web.json_response({"names": found[:_OFFERED], "more": len(found[_OFFERED:])})
 
     async def trend(request: web.Request) -> web.Response:

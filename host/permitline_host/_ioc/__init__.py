@@ -1,5 +1,5 @@
 """The EPICS IOC. docs/ioc.md describes it.
 
-Importing `records` loads EPICS, which reads its environment once: prepare that first. A process
-can start only one IOC.
+Importing `server` or `records` loads EPICS, which reads its environment once: prepare that
+first. A process can start only one IOC.
 """

@@ -1,4 +1,4 @@
-"""Records that show a number, written straight into EPICS's memory.
+"""Records that show a number or an array, written straight into EPICS's memory.
 
 softioc's own device support calls back into Python for each record that is processed. That is too
 slow to make the ten thousand records of a large plant INVALID within a second.
@@ -11,21 +11,21 @@ import struct
 from functools import cache
 from typing import Any
 
+import numpy as np
 from epicscorelibs.ioc import dbCore
 from softioc import builder, imports
 
 from permitline._units import SECOND
 
-from .._publisher import Reading
-from .._pvs import PV, Type
+from .._pvs import Type, Variable
 
 EPICS_EPOCH_NS = 631_152_000 * SECOND
 
 _RECORDS = {
-    Type.BINARY: ("bi", "H"),
-    Type.ENUM: ("mbbi", "H"),
-    Type.INTEGER: ("longin", "i"),
-    Type.FLOAT: ("ai", "d"),
+    Type.BINARY: ("bi", "VAL", "H"),
+    Type.ENUM: ("mbbi", "VAL", "H"),
+    Type.INTEGER: ("longin", "VAL", "i"),
+    Type.FLOAT: ("ai", "VAL", "d"),
 }
 _STATES = "ZR ON TW TH FR FV SX SV EI NI TE EL TV TT FT FF"
 _MENU = struct.Struct("H")
@@ -46,7 +46,7 @@ class _Address(ctypes.Structure):
     _fields_ = (("record", ctypes.c_void_p), ("rest", ctypes.c_void_p * 15))
 
 
-def define(pv: PV, fields: dict[str, Any]) -> None:
+def define(pv: Variable, fields: dict[str, Any]) -> None:
     """A soft record with no input link, so that processing it keeps what was written."""
     if pv.type is Type.BINARY:
         fields |= zip(("ZNAM", "ONAM"), pv.labels, strict=True)
@@ -54,16 +54,22 @@ def define(pv: PV, fields: dict[str, Any]) -> None:
         fields |= zip((f"{state}ST" for state in _STATES.split()), pv.labels, strict=False)
     else:
         fields |= {"EGU": pv.units, **({"PREC": pv.precision} if pv.type is Type.FLOAT else {})}
-    getattr(builder.records, _RECORDS[pv.type][0])(pv.name, **fields)
+    if pv.count:
+        fields |= {"FTVL": "DOUBLE", "NELM": pv.count}
+    getattr(builder.records, _kind(pv)[0])(pv.name, **fields)
+
+
+def _kind(pv: Variable) -> tuple[str, str, str]:
+    """The record's type, and the field that a new value goes to, with its form."""
+    return ("waveform", "NORD", "I") if pv.count else _RECORDS[pv.type]
 
 
 @cache
-def _layout(kind: Type) -> tuple[struct.Struct, int, tuple[int, ...]]:
-    """The form of VAL, the size that covers the fields, and their offsets."""
-    name, code = _RECORDS[kind]
+def _layout(name: str, key: str, code: str) -> tuple[struct.Struct, int, tuple[int, ...]]:
+    """The form of the value, the size that covers the fields, and their offsets."""
     found, value = imports.get_field_offsets(name), struct.Struct(code)
     sizes = {
-        "VAL": value.size,
+        key: value.size,
         "NSEV": _MENU.size,
         "NSTA": _MENU.size,
         "TIME": _STAMP.size,
@@ -80,26 +86,54 @@ class NumberRecord:
 
     __slots__ = ("_memory", "_offsets", "_record", "_value")
 
-    def __init__(self, pv: PV) -> None:
+    def __init__(self, pv: Variable) -> None:
         address = _Address()
         if dbCore.dbNameToAddr(pv.name.encode(), ctypes.byref(address)):
             raise RuntimeError(f"EPICS has no record {pv.name}")
         self._record = ctypes.c_void_p(address.record)
-        self._value, size, self._offsets = _layout(pv.type)
+        self._value, size, self._offsets = _layout(*_kind(pv))
         self._memory = (ctypes.c_ubyte * size).from_address(address.record)
 
-    def publish(self, reading: Reading) -> None:
+    def publish(self, value: Any, severity: int, status: int, time_ns: int) -> None:
         """Returns when each monitor has the update in its queue, so no edge is merged."""
-        memory, (value, severity, status, time, undefined) = self._memory, self._offsets
+        memory, (_, at_severity, at_status, at_time, undefined) = self._memory, self._offsets
         # A board whose clock was never set lives in 1970, which EPICS cannot express.
-        stamp = divmod(min(max(reading.time_ns - EPICS_EPOCH_NS, 0), _LATEST_NS), SECOND)
+        stamp = divmod(min(max(time_ns - EPICS_EPOCH_NS, 0), _LATEST_NS), SECOND)
         _lock(self._record)
         try:
-            self._value.pack_into(memory, value, reading.value)
-            _MENU.pack_into(memory, severity, reading.severity)
-            _MENU.pack_into(memory, status, reading.status)
-            _STAMP.pack_into(memory, time, *stamp)
+            self._store(value)
+            _MENU.pack_into(memory, at_severity, severity)
+            _MENU.pack_into(memory, at_status, status)
+            _STAMP.pack_into(memory, at_time, *stamp)
             memory[undefined] = 0
             _process(self._record)
         finally:
             _unlock(self._record)
+
+    def _store(self, value: Any) -> None:
+        self._value.pack_into(self._memory, self._offsets[0], value)
+
+
+class ArrayRecord(NumberRecord):
+    """EPICS queues no copies of an array: a slow monitor gets the latest, with its own stamp."""
+
+    __slots__ = ("_elements",)
+
+    def __init__(self, pv: Variable) -> None:
+        super().__init__(pv)
+        place = (self._record.value or 0) + _buffer_offset()
+        buffer = ctypes.c_void_p.from_address(place).value or 0
+        self._elements = memoryview((ctypes.c_char * (8 * pv.count)).from_address(buffer)).cast("B")
+
+    def _store(self, value: Any) -> None:
+        # numpy's own copying would give the interpreter's lock away while the record's is held.
+        self._elements[: value.nbytes] = value.data.cast("B") if len(value) else b""
+        super()._store(len(value))
+
+    def publish(self, value: Any, severity: int, status: int, time_ns: int) -> None:
+        super().publish(np.ascontiguousarray(value, np.float64), severity, status, time_ns)
+
+
+@cache
+def _buffer_offset() -> int:
+    return int(imports.get_field_offsets("waveform")["BPTR"][0])

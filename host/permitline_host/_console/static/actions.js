@@ -11,7 +11,7 @@ import { capped } from "./widgets.js";
 
 const UNITS = { seconds: 1, minutes: 60, hours: 3600, days: 86400 };
 
-function reason(required) {
+export function reason(required) {
   const props = { name: "reason", required, maxlength: 200, autocomplete: "off", autofocus: true };
   return field(required ? "Reason" : "Reason (optional)", h("input", props));
 }
@@ -36,11 +36,12 @@ const names = (signals) =>
     capped(signals, 8, (signal) => h("span.chip.name", signal.name)),
   );
 
-async function confirmed({ route, fixed = {}, body, done, ...dialog }) {
+/** Asks, and then posts `fixed` and the form's fields, or what `shape(fields)` makes of them. */
+export async function confirmed({ route, fixed = {}, shape = (values) => values, body, done, ...dialog }) {
   if (!(await allowed(plant.roles[route]))) return;
   const { name } = session.user;
   const run = async ({ amount, unit, ...values }) => {
-    await post(route, { ...fixed, ...values, seconds: amount && amount * UNITS[unit] });
+    await post(route, { ...fixed, ...shape(values), seconds: amount && amount * UNITS[unit] });
     tell(done);
   };
   const signed = (values) => [body(values), h("p.soft", `This is logged under the name ${name}.`)];
@@ -151,7 +152,11 @@ export const acknowledge = (alarms) =>
 
 export function shelve(alarm) {
   const body = () => [
-    h("p", "Hides and silences this alarm for a time. It bypasses nothing: the input still trips."),
+    h(
+      "p",
+      "Hides and silences this alarm for a time.",
+      plant.inputs.length > 0 && " It bypasses nothing: the input still trips.",
+    ),
     duration("8", "hours"),
     reason(true),
   ];

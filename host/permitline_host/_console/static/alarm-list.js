@@ -39,7 +39,8 @@ export function levelToSound() {
 
 export function alarmLink(alarm) {
   const system = alarm.group.startsWith("system/") ? "/network" : "/alarms";
-  return h("a.name", { href: alarm.signal ? signalUrl(alarm.signal) : system }, alarm.label);
+  const href = alarm.href ?? (alarm.signal ? signalUrl(alarm.signal) : system);
+  return h("a.name", { href }, alarm.label);
 }
 
 export function alarmState(alarm, shown) {

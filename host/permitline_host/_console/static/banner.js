@@ -37,7 +37,7 @@ export function verdict() {
   ];
 }
 
-const cell = (name, label, value, detail, ...tools) =>
+export const cell = (name, label, value, detail, ...tools) =>
   h(
     "section",
     { class: name },
@@ -128,6 +128,8 @@ export function outage() {
     : live.now
       ? `The service has not been heard since ${clock(live.now)}.`
       : "Connecting to the service.";
-  const text = " Protection does not depend on this link, but its state cannot be seen here.";
+  const text =
+    plant.networks.length > 0 &&
+    " Protection does not depend on this link, but its state cannot be seen here.";
   return h(".outage", { role: "alert" }, h("b", "NO DATA"), h("span", h("b", cause), text));
 }

@@ -78,7 +78,7 @@ export function askLogin(role) {
     !session.passwords &&
       h(
         "p.caution",
-        "There are no users yet. Add one with “permitline user add”, or open the login link that “permitline up” printed.",
+        "There are no users yet. Add one with “permitline user add”, or open the login link that the service printed.",
       ),
     field("Name", input("name", "text", "username")),
     field("Password", input("password", "password", "current-password")),

@@ -2,14 +2,14 @@
 
 import { alarmList, levelToSound } from "./alarm-list.js";
 import { logIn, logOut, refreshSession, session } from "./api.js";
-import { banner, outage, verdict } from "./banner.js";
+import { outage } from "./banner.js";
 import { askLogin, note, tell } from "./dialog.js";
 import { drawWith, h, patch, redraw } from "./dom.js";
 import { clock } from "./format.js";
 import { goLive, live } from "./live.js";
 import { loadPlant, plant } from "./plant.js";
 import { amend, startRouter } from "./router.js";
-import { SCREENS } from "./screens.js";
+import { SCREENS, head, loadScreens } from "./screens.js";
 import { announce, startSound } from "./sound.js";
 import { unheard } from "./status.js";
 import { button } from "./widgets.js";
@@ -18,8 +18,8 @@ const SESSION_CHECK_MS = 30000;
 const app = document.getElementById("app");
 
 function topBar(current) {
-  const tabs = Object.entries(SCREENS)
-    .filter(([, screen]) => screen.tab && (plant.simulated || !screen.simulated))
+  const tabs = [...SCREENS]
+    .filter(([, screen]) => screen.tab)
     .map(([path, { tab }]) =>
       h("a", { href: `/${path}`, "aria-current": path === current && "page" }, tab),
     );
@@ -34,7 +34,7 @@ function topBar(current) {
       h("img", { src: "/_console/static/logo.svg", alt: "" }),
       "Permitline",
     ),
-    h("b.plant", { title: `${plant.name}, configuration ${plant.hash}` }, plant.name),
+    h("b.plant", { title: plant.hash && `${plant.name}, configuration ${plant.hash}` }, plant.name),
     plant.simulated && h("span.simulated", "Simulated"),
     h("nav", { "aria-label": "Screens" }, tabs),
     h("time", live.fresh ? clock(live.now) : "--:--:--"),
@@ -45,9 +45,9 @@ function topBar(current) {
 
 function draw() {
   const path = location.pathname.split("/")[1];
-  const screen = SCREENS[path] ?? SCREENS[""];
+  const screen = SCREENS.get(path) ?? SCREENS.get("");
   const doubtful = unheard().length > 0;
-  document.title = `${verdict()[1]} · ${plant.name} · Permitline`;
+  document.title = `${head.verdict()[1]} · ${plant.name} · Permitline`;
   document.body.classList.toggle("stale", doubtful);
   document.body.classList.toggle("tock", live.fresh && live.now % 2000 >= 1000);
   // Here as well as by a timer, since browsers slow the timers of a hidden tab.
@@ -57,7 +57,7 @@ function draw() {
     app,
     topBar(screen.under ?? path),
     h("div", outage()),
-    banner(),
+    head.banner(),
     h(
       ".work",
       h("main", { key, tabindex: -1, class: `at-${path}` }, screen.view()),
@@ -93,6 +93,7 @@ async function enter() {
 
 try {
   await loadPlant();
+  await loadScreens();
 } catch (error) {
   setTimeout(() => location.reload(), 3000);
   throw error;

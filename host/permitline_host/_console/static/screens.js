@@ -1,26 +1,24 @@
-// The screens, by the first part of their address. `view()` gives the content. `alarms(alarm)` says
-// which alarms are the screen's own, and `tab` puts it in the top bar.
+// The screens that the service names, by the first part of their address. `view()` gives the
+// content. `alarms(alarm)` says which alarms are the screen's own, and `tab` puts it in the top bar.
 
-import * as alarms from "./pages/alarms.js";
-import * as group from "./pages/group.js";
-import * as history from "./pages/history.js";
-import * as matrix from "./pages/matrix.js";
-import * as network from "./pages/network.js";
-import * as overview from "./pages/overview.js";
-import * as postMortem from "./pages/post-mortem.js";
-import * as signal from "./pages/signal.js";
-import * as simulation from "./pages/simulation.js";
-import * as trends from "./pages/trends.js";
+import { live } from "./live.js";
+import { plant } from "./plant.js";
 
-export const SCREENS = {
-  "": { ...overview, tab: "Overview" },
-  group: { ...group, under: "" },
-  signal: { ...signal, under: "" },
-  network: { ...network, tab: "Network" },
-  matrix: { ...matrix, tab: "Matrix" },
-  alarms: { ...alarms, tab: "Alarms" },
-  history: { ...history, tab: "History" },
-  "post-mortem": { ...postMortem, tab: "Post-mortem" },
-  trends: { ...trends, tab: "Trends" },
-  simulation: { ...simulation, tab: "Simulation", simulated: true },
+export const SCREENS = new Map();
+
+/** What stands above every screen. `verdict()` is a state, its word, and a sentence. */
+export const head = {
+  verdict: () => (live.fresh ? ["ok", "Live", ""] : ["unknown", "No data", ""]),
+  banner: () => null,
 };
+
+export async function loadScreens() {
+  const [own, ...modules] = await Promise.all([
+    plant.banner && import(`./${plant.banner}.js`),
+    ...plant.screens.map(({ module }) => import(`./pages/${module}.js`)),
+  ]);
+  Object.assign(head, own);
+  plant.screens.forEach(({ path, tab, under }, index) =>
+    SCREENS.set(path.split("/")[0], { ...modules[index], tab, under }),
+  );
+}

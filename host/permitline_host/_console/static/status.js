@@ -70,7 +70,11 @@ export function tally(group) {
 
 export const networkOf = (name) => (live.fresh && table("network").get(name)) || { linked: false };
 
-export const unheard = () => plant.networks.filter(({ name }) => !networkOf(name).linked);
+/** The networks that are not heard; without a plant, the service itself if it is not. */
+export const unheard = () =>
+  plant.networks.length
+    ? plant.networks.filter(({ name }) => !networkOf(name).linked)
+    : [plant].filter(() => !live.fresh);
 
 /** `state` and `cable` are ok, fault or unknown; the cable is the one on the MN's side. */
 export function nodeOf(network, node) {

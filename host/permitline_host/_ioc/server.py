@@ -1,0 +1,116 @@
+"""Any set of PVs, served over CA and PVA."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from softioc import asyncio_dispatcher, builder, softioc
+from softioc.fields import ca_timestamp
+
+from permitline._units import SECOND
+
+from .._pvs import MAX_SHORT_STRING, Type, Variable
+from . import access, numbers
+
+_V = TypeVar("_V", bound=Variable)
+
+
+class Server(Generic[_V]):
+    """Serves from when it is made until the process ends. Make it in the event loop.
+
+    A PV that shows state is INVALID until it is first published. A writable one starts as
+    `resting(pv)`. `on_put(pv, value, user)` is called *in the writer's thread*, and returns whether
+    the value is taken; `user` is None if the access rule lacks TRAPWRITE.
+    """
+
+    def __init__(
+        self,
+        pvs: Iterable[_V],
+        rules: str,
+        rules_path: Path | None,
+        resting: Callable[[_V], Any],
+        on_put: Callable[[_V, Any, str | None], bool],
+    ) -> None:
+        self._on_put = on_put
+        self._thread = threading.get_ident()
+        self._records: dict[str, Any] = {}
+        self._lengths: dict[str, int] = {}
+        pvs = list(pvs)
+        for pv in pvs:
+            self._define(pv, resting)
+        builder.LoadDatabase()
+        self._writers = access.Writers()
+        with access.installed(rules, rules_path):
+            softioc.iocInit(asyncio_dispatcher.AsyncioDispatcher(asyncio.get_running_loop()))
+        self._numbers = {
+            pv.name: (numbers.ArrayRecord if pv.count else numbers.NumberRecord)(pv)
+            for pv in pvs
+            if pv.name not in self._records
+        }
+
+    def publish(self, name: str, value: Any, severity: int, status: int, time_ns: int) -> None:
+        """Of a PV that shows state. Monitors of a number hear only of changes."""
+        if not isinstance(value, str):
+            self._numbers[name].publish(value, severity, status, time_ns)
+            return
+        text = value.encode(errors="replace")[: self._lengths[name]].decode(errors="ignore")
+        stamp = ca_timestamp(*divmod(max(time_ns, numbers.EPICS_EPOCH_NS), SECOND))
+        self._records[name].set(text, int(severity), status, stamp)
+        self._records[name].set_field("PROC", 1)
+
+    def shown(self, name: str) -> Any:
+        """Of a writable PV."""
+        return self._records[name].get()
+
+    def show(self, name: str, value: Any) -> None:
+        """Sets a writable PV, which `on_put` is not told of."""
+        self._records[name].set(value)
+
+    def _define(self, pv: _V, resting: Callable[[_V], Any]) -> None:
+        fields: dict[str, Any] = {"DESC": pv.desc}
+        if pv.writable:
+            fields |= {
+                "initial_value": resting(pv),
+                "always_update": True,
+                "validate": partial(self._written, pv),
+            }
+            if pv.access:
+                fields["ASG"] = pv.access
+            self._records[pv.name] = _writable(pv, fields)
+            return
+        fields |= {"TSE": -2, "ASG": access.READ_ONLY}
+        if pv.type is not Type.STRING:
+            numbers.define(pv, fields)
+            return
+        # `publish` processes a passive record at once. I/O Intr would merge quick changes.
+        fields |= {"SCAN": "Passive", "DISP": 0, "PINI": "NO"}
+        self._lengths[pv.name] = pv.length
+        if pv.length > MAX_SHORT_STRING:
+            self._records[pv.name] = builder.longStringIn(pv.name, length=pv.length + 1, **fields)
+        else:
+            self._records[pv.name] = builder.stringIn(pv.name, **fields)
+
+    def _written(self, pv: _V, record: Any, value: Any) -> bool:
+        if threading.get_ident() == self._thread:
+            return True
+        return self._on_put(pv, value, self._writers.take())
+
+
+def _writable(pv: Variable, fields: dict[str, Any]) -> Any:
+    if pv.count:
+        fields |= {"EGU": pv.units, "PREC": pv.precision}
+        return builder.WaveformOut(pv.name, length=pv.count, datatype="float64", **fields)
+    if pv.type is Type.BINARY:
+        return builder.boolOut(pv.name, *pv.labels, **fields)
+    if pv.type is Type.ENUM:
+        return builder.mbbOut(pv.name, *pv.labels, **fields)
+    if pv.type is Type.INTEGER:
+        return builder.longOut(pv.name, EGU=pv.units, **fields)
+    if pv.type is Type.FLOAT:
+        return builder.aOut(pv.name, EGU=pv.units, PREC=pv.precision, **fields)
+    return builder.stringOut(pv.name, **fields)
