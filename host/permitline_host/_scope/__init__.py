@@ -1,0 +1,1 @@
+"""Oscilloscopes: their exports, their remote control, and the edges in what they record."""
