@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -167,5 +168,6 @@ def write_matrix(plant: Plant, matrix: Matrix, path: Path) -> None:
 
 
 def _inert(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """A spreadsheet would run a cell that starts like a formula. Some split cells at semicolons."""
+    cell = re.sub(r';(?=[\s"]*[=+@-])', ";'", cell)
     return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -72,13 +72,13 @@ def test_the_matrix_agrees_with_evaluate(tmp_path, seed):
 
 
 def test_the_matrix_file_holds_no_formula(tmp_path):
-    signals = [input_row("I", 1, 0, description="=1+1", group="@真空"), PAIR[1]]
+    signals = [input_row("I", 1, 0, description="=1+1; -2;a", group="@真空"), PAIR[1]]
     plant = write_plant(tmp_path, signals, [rule('"I"', "O")])
     assert main(["check", str(plant.path), "--matrix", str(tmp_path / "m.csv")]) == 0
     row = next(csv.DictReader((tmp_path / "m.csv").read_text("utf-8-sig").splitlines()))
     assert (row["cause"], row["description"], row["group"], row["O"]) == (
         "I",
-        "'=1+1",
+        "'=1+1;' -2;a",
         "'@真空",
         "X",
     )

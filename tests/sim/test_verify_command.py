@@ -28,7 +28,7 @@ from tests.support.plants import (
 )
 
 SIGNALS = [
-    input_row("LATCHING", 1, 0, group="a/b", description="=1+1 <script>"),
+    input_row("LATCHING", 1, 0, group="a/b", description="=1+1 <script>;=2"),
     input_row("PASSING", 240, 1, reset="auto", filter="6us", group="a/c"),
     input_row("SPARED", 1, 2, reset="auto", bypass_in="operation", group="ab"),
     output_row("NEAR", 1, 0),
@@ -63,7 +63,7 @@ def test_the_record_follows_the_matrix(tmp_path, capsys):
 
     with (tmp_path / "out/record.csv").open(encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
-    assert len(rows) == 3 + 9 and rows[3]["description"] == "'=1+1 <script>"
+    assert len(rows) == 3 + 9 and rows[3]["description"] == "'=1+1 <script>;'=2"
     stamps = {(row["kind"], row["config_hash"], row["rtl_digest"]) for row in rows}
     assert stamps == {("simulated RTL", plant.config_hash, summary["rtl_digest"])}
     page = (tmp_path / "out/record.html").read_text()

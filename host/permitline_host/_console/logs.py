@@ -70,12 +70,8 @@ def _csv(rows: list[list[str]]) -> bytes:
     """Every cell is quoted, so that a spreadsheet which splits at semicolons finds none."""
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_ALL)
-    writer.writerows([_cell(cell) for cell in row] for row in rows)
+    writer.writerows([_inert(printable(cell)) for cell in row] for row in rows)
     return text.getvalue().encode()
-
-
-def _cell(text: str) -> str:
-    return _inert(re.sub(r";(?=[\s\"]*[=+@-])", ";'", printable(text)))
 
 
 def _iso(time_ns: int) -> str:
