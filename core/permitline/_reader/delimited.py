@@ -6,31 +6,28 @@ import csv
 import re
 from pathlib import Path
 
-from permitline._reader.columns import (
-    MAX_ROWS,
-    MAX_TITLE_ROWS,
-    Row,
-    header_score,
-    looks_like_signal,
-)
+from permitline._reader.columns import MAX_ROWS, MAX_TITLE_ROWS, Row
+from permitline._reader.form import SIGNALS, Form
 from permitline.errors import InputError
 
 _SEPARATORS = ",;\t|"
 _DECLARATION = re.compile(r'"?sep=([^\w"])"?[,;\s]*', re.IGNORECASE)
 
 
-def read_rows(text: str, path: Path) -> list[Row]:
+def read_rows(text: str, path: Path, form: Form = SIGNALS) -> list[Row]:
     """The rows that are not empty."""
     lines = text.split("\n")
     if len(lines) > 20 * MAX_ROWS:
-        raise InputError(f"a signal list has at most {MAX_ROWS} rows", path)
+        raise InputError(f"a {form.item} list has at most {MAX_ROWS} rows", path)
     if declared := _DECLARATION.fullmatch(lines[0]):
         separator, lines[0] = declared[1], ""
     else:
         head = [line for line in lines if line.strip(_SEPARATORS + " ")][: MAX_TITLE_ROWS + 1]
         separator = max(
             _SEPARATORS,
-            key=lambda mark: max((header_score(_split(line, mark)) for line in head), default=0),
+            key=lambda mark: max(
+                (form.header_score(_split(line, mark)) for line in head), default=0
+            ),
         )
     # Strict, because a lenient reader lets one stray quote swallow the rest of the file.
     padding = re.compile(f'" +(?={re.escape(separator)}|$)')
@@ -45,12 +42,14 @@ def read_rows(text: str, path: Path) -> list[Row]:
     try:
         for cells in reader:
             for inner in lines[start : reader.line_num]:
-                if looks_like_signal(_split(inner, separator)):
-                    raise InputError("a quote opened here swallows the signal below", path, start)
+                if form.looks_like_item(_split(inner, separator)):
+                    raise InputError(
+                        f"a quote opened here swallows the {form.item} below", path, start
+                    )
             if any(cell.strip() for cell in cells):
                 rows.append((start, cells))
             if len(rows) > MAX_ROWS:
-                raise InputError(f"a signal list has at most {MAX_ROWS} rows", path, start)
+                raise InputError(f"a {form.item} list has at most {MAX_ROWS} rows", path, start)
             start = reader.line_num + 1
     except csv.Error as error:
         cause = f"not valid CSV ({error}); look for a quote that is stray or never closed"

@@ -23,6 +23,7 @@ from permitline._reader.columns import (
     trim,
 )
 from permitline._reader.decoding import decode, read_bytes
+from permitline._reader.form import SIGNALS, Form
 from permitline._text import hint, quote
 from permitline._units import SECOND, parse_duration_ns
 from permitline.errors import InputError
@@ -52,7 +53,7 @@ def read_signals(
     sheet: str | None = None,
 ) -> list[Input | Output]:
     """Every signal of a CSV or xlsx file, in the file's order."""
-    rows = _read_rows(path, encoding, sheet)
+    rows = read_rows(path, encoding, sheet)
     start = find_header(rows, path)
     header_line, header = rows[start]
     try:
@@ -92,14 +93,17 @@ def read_signals(
     return list(by_name.values())
 
 
-def _read_rows(path: Path, encoding: str | None, sheet: str | None) -> list[Row]:
+def read_rows(
+    path: Path, encoding: str | None, sheet: str | None, form: Form = SIGNALS
+) -> list[Row]:
+    """The rows of a CSV or xlsx file that are not empty."""
     data = read_bytes(path, MAX_BYTES)
     if data.startswith(b"PK\x03\x04"):
-        return workbook.read_rows(data, path, sheet)
+        return workbook.read_rows(data, path, sheet, form)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         cause = "this is an old .xls or a password-protected workbook; save it as xlsx or CSV"
         raise InputError(cause, path)
-    return delimited.read_rows(decode(data, path, encoding), path)
+    return delimited.read_rows(decode(data, path, encoding), path, form)
 
 
 def _is_no_signal(cells: list[str], record: dict[str, str], places: dict[str, int]) -> bool:

@@ -9,7 +9,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from permitline._reader.columns import MAX_COLUMNS, MAX_ROWS, MAX_TITLE_ROWS, Row, header_score
+from permitline._reader.columns import MAX_COLUMNS, MAX_ROWS, MAX_TITLE_ROWS, Row
+from permitline._reader.form import SIGNALS, Form
 from permitline._text import hint, quote, shorten
 from permitline.errors import InputError
 
@@ -22,15 +23,15 @@ _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+[0-9]+:[A-Z]+[0-9]
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 
 
-def read_rows(data: bytes, path: Path, sheet: str | None) -> list[Row]:
-    """The rows that are not empty, of the named sheet or the only one with a signal list."""
+def read_rows(data: bytes, path: Path, sheet: str | None, form: Form = SIGNALS) -> list[Row]:
+    """The rows that are not empty, of the named sheet or the only one with such a list."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it drops; only values matter here.
             warnings.simplefilter("ignore")
             if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
                 raise InputError(f"the workbook unpacks to over {MAX_UNPACKED_BYTES >> 20} MiB")
-            return _read(data, archive, sheet)
+            return _read(data, archive, sheet, form)
     except InputError as error:
         raise error.at(path) from None
     except Exception as error:  # A damaged workbook makes openpyxl raise almost anything.
@@ -47,8 +48,8 @@ def _open(data: bytes, *, results: bool) -> Any:
     )
 
 
-def _read(data: bytes, archive: zipfile.ZipFile, name: str | None) -> list[Row]:
-    sheet = _choose(_open(data, results=True), name)
+def _read(data: bytes, archive: zipfile.ZipFile, name: str | None, form: Form) -> list[Row]:
+    sheet = _choose(_open(data, results=True), name, form)
     # Read-only sheets do not list their merged cells, and other sheets fill them in without limit.
     source = archive.read(sheet._worksheet_path)
     formulas = set()
@@ -61,7 +62,7 @@ def _read(data: bytes, archive: zipfile.ZipFile, name: str | None) -> list[Row]:
         if any(text.strip() for text in texts):
             rows[line] = texts
         if len(rows) > MAX_ROWS:
-            raise InputError(f"a signal list has at most {MAX_ROWS} rows", line=line)
+            raise InputError(f"a {form.item} list has at most {MAX_ROWS} rows", line=line)
     width = max(map(len, rows.values()), default=0)
     for texts in rows.values():
         texts += [""] * (width - len(texts))
@@ -69,7 +70,7 @@ def _read(data: bytes, archive: zipfile.ZipFile, name: str | None) -> list[Row]:
     return list(rows.items())
 
 
-def _choose(book: Any, name: str | None) -> Any:
+def _choose(book: Any, name: str | None, form: Form) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if name is not None:
         if name not in sheets:
@@ -78,7 +79,7 @@ def _choose(book: Any, name: str | None) -> Any:
     scores = {
         title: max(
             (
-                header_score([_text(cell, False) for cell in cells])
+                form.header_score([_text(cell, False) for cell in cells])
                 for _, cells in _cells(sheet, 2 * MAX_TITLE_ROWS)
             ),
             default=0,
@@ -87,11 +88,11 @@ def _choose(book: Any, name: str | None) -> Any:
     }
     best = max(scores, key=scores.__getitem__)
     # A second list with one misspelt header is still a second list.
-    rivals = [title for title, score in scores.items() if score >= 4]
+    rivals = [title for title, score in scores.items() if score >= form.sure_score]
     if len(rivals) > 1:
         raise InputError(
-            f"the sheets {' and '.join(map(quote, rivals))} each hold a signal list;"
-            " choose one with the plant's 'sheet' key"
+            f"the sheets {' and '.join(map(quote, rivals))} each hold a {form.item} list;"
+            f" choose one with the {form.owner}'s 'sheet' key"
         )
     return sheets[best]
 
