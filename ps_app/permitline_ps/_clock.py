@@ -26,6 +26,8 @@ _NOISE_NS = 10
 _PRIOR_NS = _NOISE_NS / CLOCK_SPREAD
 """Over a shorter time, the noise says more about the samples than the crystals' difference does."""
 _STRAY_NS = 1000
+_STRAY_CYCLES = 0.25
+"""As late as a SoC may be. One from a PC is far less punctual than the fabric's."""
 _STRAYS_TO_RESTART = 3
 
 
@@ -124,7 +126,8 @@ class Clock:
             if gap_ns == 0:
                 return
             # One SoC of another MN must not bend the line.
-            if abs(time_ns - samples[-1][1] - gap_ns) > _STRAY_NS + 2 * CLOCK_SPREAD * gap_ns:
+            stray_ns = max(_STRAY_NS, _STRAY_CYCLES * self._cycle_ns) + 2 * CLOCK_SPREAD * gap_ns
+            if abs(time_ns - samples[-1][1] - gap_ns) > stray_ns:
                 self._strays += 1
                 if self._strays < _STRAYS_TO_RESTART:
                     return

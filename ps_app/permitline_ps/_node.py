@@ -16,7 +16,7 @@ from ._driver import Driver, FabricError, Irq
 from ._interlock import Interlock
 from ._recorder import Recorder
 from ._self_test import self_test
-from .bus import Bus
+from .bus import Bus, fitted_plan
 
 THRESHOLD = 15
 """Rides through one cycle with an error, and trips on two in a row."""
@@ -48,7 +48,7 @@ class Node:
         self.plant = plant
         self.network = plant.network(network)
         self.tables = compile_node(plant, network, node)
-        self.plan = self.tables.plan
+        self.plan = fitted_plan(bus, self.tables.plan)
         self.identity = self.tables.identity
         self.state = State.OFF
         self.warm = False

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+from permitline._timing import NetworkPlan
+
 
 class Bus(Protocol):
     """Addresses are byte offsets from the node's base; words are 32 bits. Accesses keep order."""
@@ -28,3 +30,8 @@ class Bus(Protocol):
 def real_time_ns(bus: Bus) -> int:
     """Unix time, if the bus has the optional method `real_time_ns`; else its `now_ns`."""
     return int(getattr(bus, "real_time_ns", bus.now_ns)())
+
+
+def fitted_plan(bus: Bus, plan: NetworkPlan) -> NetworkPlan:
+    """The plan, or what a slower data link layer makes of it with its method `fit_plan`."""
+    return getattr(bus, "fit_plan", lambda planned: planned)(plan)
