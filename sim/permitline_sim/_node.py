@@ -63,9 +63,7 @@ class Node:
 
     def power_on(self) -> None:
         """Give an unpowered node a fresh fabric, and start a new application if none runs."""
-        if not self.powered:
-            self._harness.power(self._index, 1)
-            self.powered = True
+        self._power_fabric()
         factory = self._twin._application
         if self.running or factory is None:
             return
@@ -147,6 +145,11 @@ class Node:
         Path(path).write_bytes(b"")
         name = os.fsencode(Path(path).absolute())
         self._harness.trace(self._index, name, start_ns * FS_PER_NS, end_ns * FS_PER_NS)
+
+    def _power_fabric(self) -> None:
+        if not self.powered:
+            self._harness.power(self._index, 1)
+            self.powered = True
 
     def _attach(self, port: int, needed: bool, on: bool) -> None:
         for sent in (0, 1) if needed else ():

@@ -101,6 +101,8 @@ class Twin:
         self._nodes: dict[tuple[str, int], Node] = {}
         self._pin_listeners: list[Callable[[PinChange], None]] = []
         self._frame_listeners: dict[int, list[Callable[[Frame], None]]] = {}
+        self._pacers: list[Callable[[int], int]] = []
+        """Called before each slice with the time; each returns the latest end of that slice."""
         self._due = (ctypes.c_int32 * count)()
         self._harness = Harness(self.threads)
         try:
@@ -152,7 +154,8 @@ class Twin:
         started_s = time.process_time()
         try:
             while self._now_ns < end_ns:
-                self._run_slice(min(end_ns, self._now_ns + _SLICE_NS))
+                limits_ns = [pace(self._now_ns) for pace in self._pacers]
+                self._run_slice(min(end_ns, self._now_ns + _SLICE_NS, *limits_ns))
                 if self._on_progress:
                     self._on_progress(self)
         finally:
