@@ -4,6 +4,8 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 
 .PHONY: run up test lint prove mutate half campaign timing docs clean
 .PHONY: bench-history bench-ioc bench-console bench-analyze bench-scaling
+.PHONY: test-pynq test-python310
+.PHONY: booster bench-eventlink
 
 run: .venv/run.stamp
 	$(BIN)/permitline bench bench --out build/bench
@@ -11,8 +13,19 @@ run: .venv/run.stamp
 up: .venv/run.stamp
 	$(BIN)/permitline up $(or $(PLANT),bench)
 
+booster: .venv/run.stamp
+	$(BIN)/permitline booster
+
 test: .venv/dev.stamp
 	$(BIN)/pytest -n 2 --dist loadgroup
+	$(MAKE) test-pynq
+
+test-pynq: .venv/pynq.stamp
+	.venv/pynq/bin/pytest -m pynq tests/ps_app/test_real_pynq.py
+
+test-python310: .venv/python310.stamp
+	.venv/python310/bin/pytest tests/core tests/ps_app
+	.venv/python310/bin/pytest -m pynq tests/ps_app/test_real_pynq.py
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -54,6 +67,9 @@ bench-analyze: .venv/run.stamp
 bench-scaling: .venv/run.stamp
 	$(BIN)/python benchmarks/scaling.py
 
+bench-eventlink: .venv/dev.stamp
+	$(BIN)/python -m benchmarks.eventlink
+
 clean:
 	rm -rf build dist
 
@@ -67,3 +83,14 @@ $(BIN)/python:
 .venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) -e '.[dev]'
 	touch $@ .venv/run.stamp
+
+# PYNQ needs numpy 1, so it lives apart. PYTHON310 is looked for on PATH and under pyenv.
+PYTHON310 ?= $(shell for each in python3.10 $${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.10*/bin/python; \
+	do $$each -c '' 2>/dev/null && echo $$each && break; done)
+.venv/pynq.stamp: INTERPRETER = $(PYTHON)
+.venv/python310.stamp: INTERPRETER = $(or $(PYTHON310),$(error no Python 3.10 found: set PYTHON310))
+.venv/pynq.stamp .venv/python310.stamp: .venv/%.stamp: pyproject.toml tests/pynq-requirements.txt
+	test -x .venv/$*/bin/pip || $(INTERPRETER) -m venv .venv/$*
+	.venv/$*/bin/pip install --quiet --disable-pip-version-check --no-compile --no-deps \
+		-r tests/pynq-requirements.txt -e .
+	touch $@

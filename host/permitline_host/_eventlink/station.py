@@ -1,0 +1,120 @@
+"""The running event link: its player, its recent past, and the edits that people make."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+
+from permitline._text import hint, quote
+from permitline._units import MS
+from permitline.errors import InputError
+
+from .._history import Action
+from .codes import Event
+from .link import Link, Occurrence, Summary
+from .lists import Programme
+from .player import Player, hurry
+from .times import format_time
+
+KEPT_LOOPS = 100
+KEPT_EVENTS = 24
+_LEAD_NS = 50 * MS
+
+
+class Station:
+    """Make it in the event loop, in which all of its own listeners are called."""
+
+    def __init__(self, programmes: Sequence[Programme], loops: int | None = None) -> None:
+        self.links = {each.name: Link(each) for each in programmes}
+        self.player = Player(list(self.links.values()), loops, sleep=self._rest)
+        self.player.listeners.append(self._hear)
+        self.recent: deque[tuple[Link, Occurrence, int]] = deque(maxlen=KEPT_EVENTS)
+        self.summaries = {name: deque[Summary](maxlen=KEPT_LOOPS) for name in self.links}
+        self.on_summary: list[Callable[[Link, Summary, int], object]] = []
+        self.on_edit: list[Callable[[Link, Action], object]] = []
+        self._ended: list[tuple[Link, Summary, int]] = []
+        self._loop = asyncio.get_running_loop()
+
+    def link(self, name: str) -> Link:
+        if name not in self.links:
+            raise InputError(f"unknown link {quote(name)}{hint(name, self.links)}")
+        return self.links[name]
+
+    async def play(self) -> None:
+        def work() -> None:
+            hurry(real_time=True)
+            try:
+                self.player.play()
+            except Exception as error:
+                failures.append(error)
+            self._hand_over()
+            self._soon(ended.set)
+
+        ended, failures = asyncio.Event(), list[Exception]()
+        thread = threading.Thread(target=work, name="event link", daemon=True)
+        self.player.begin(_LEAD_NS)
+        thread.start()
+        try:
+            await ended.wait()
+        finally:
+            self.player.stop()
+            thread.join()
+        if failures:
+            raise failures[0]
+
+    def switch(self, link: Link, event: Event, on: bool, user: str, origin: str) -> None:
+        link.switch(event, on)
+        self.note(link, event, "on" if on else "off", user, origin)
+
+    def retime(
+        self, link: Link, event: Event, ticks: Iterable[int] | None, user: str, origin: str
+    ) -> None:
+        link.retime(event, ticks)
+        detail, unit = "times as listed", link.programme.unit
+        if (times := link.wanted.times.get(event.name)) is not None:
+            listed = " ".join(format_time(each, unit) for each in times)
+            detail = f"times ({unit.word}): {listed or 'none'}"
+        self.note(link, event, detail, user, origin)
+
+    def note(
+        self, link: Link, event: Event, detail: str, user: str, origin: str, result: str = "done"
+    ) -> None:
+        """Like the edits, this may be called from any thread."""
+        name = f"{link.name} {event.name}"
+        action = Action(time.time_ns(), name, "event", user, origin, detail[:1000], result=result)
+        for listener in self.on_edit:
+            self._soon(listener, link, action)
+
+    def _hear(self, link: Link, step: Occurrence | Summary, time_ns: int) -> None:
+        if isinstance(step, Occurrence):
+            self.recent.append((link, step, time_ns))
+        else:
+            self._ended.append((link, step, time_ns))
+            if len(self._ended) > len(self.links):
+                self._hand_over()
+
+    def _rest(self, seconds: float) -> None:
+        """Summaries wait for a pause, or their work would delay a loop's first events."""
+        if self._ended:
+            self._hand_over()
+        else:
+            time.sleep(seconds)
+
+    def _hand_over(self) -> None:
+        for each in self._ended:
+            self._soon(self._summarise, *each)
+        self._ended.clear()
+
+    def _summarise(self, link: Link, summary: Summary, time_ns: int) -> None:
+        self.summaries[link.name].append(summary)
+        for listener in self.on_summary:
+            listener(link, summary, time_ns)
+
+    def _soon(self, callback: Callable[..., object], *arguments: object) -> None:
+        # The loop may have closed while EPICS still takes writes.
+        with suppress(RuntimeError):
+            self._loop.call_soon_threadsafe(callback, *arguments)
