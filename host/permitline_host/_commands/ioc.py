@@ -11,21 +11,15 @@ from __future__ import annotations
 
 import argparse
 import asyncio
-import re
 from pathlib import Path
 
 from permitline._link.wire import PORT, read_key
-from permitline._text import quote
-from permitline.errors import InputError
-from permitline.plant import Plant, load_plant
+from permitline.plant import load_plant
 
 from .. import _serve
+from .._addresses import mn_addresses
 from .._ioc import environment
 from .._settings import load_settings
-
-_MN = re.compile(
-    r"(?:(?P<net>[^=]+)=)?(?:\[(?P<six>[^]]+)\]|(?P<host>[^:=\s]+))(?::(?P<port>[0-9]{1,5}))?"
-)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     plant = load_plant(args.plant)
-    addresses = _addresses(plant, args.mn)
+    addresses = mn_addresses(plant, args.mn, "--mn")
     key, settings = read_key(args.key), load_settings(args.settings)
     clients = environment.prepare(loopback=False)
     listener = _serve.listen(args.bind, args.port)
@@ -61,21 +55,3 @@ def run(args: argparse.Namespace) -> int:
 
     with listener:
         return _serve.run_until_signal(main())
-
-
-def _addresses(plant: Plant, texts: list[str]) -> dict[str, tuple[str, int]]:
-    addresses: dict[str, tuple[str, int]] = {}
-    for text in texts:
-        match = _MN.fullmatch(text)
-        if not match or not 0 < int(match["port"] or PORT) < 65536:
-            raise InputError(f"--mn takes [NETWORK=]HOST[:PORT], not {quote(text)}")
-        if not match["net"] and len(plant.networks) > 1:
-            example = f"{plant.networks[0].name}={text}"
-            raise InputError(f"this plant has several networks, so write --mn {quote(example)}")
-        name = plant.network(match["net"] or plant.networks[0].name).name
-        if name in addresses:
-            raise InputError(f"--mn is given twice for network {quote(name)}")
-        addresses[name] = (match["six"] or match["host"], int(match["port"] or PORT))
-    if missing := [each.name for each in plant.networks if each.name not in addresses]:
-        raise InputError(f"--mn is missing for network {quote(missing[0])}")
-    return addresses

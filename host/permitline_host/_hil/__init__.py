@@ -1,0 +1,1 @@
+"""Bench tests: a plant, an oscilloscope and a capture, judged against the plan."""

@@ -1,0 +1,1 @@
+"""The twin as a bench: its pins behind a simulated oscilloscope that speaks SCPI."""
