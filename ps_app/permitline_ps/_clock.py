@@ -26,8 +26,8 @@ _NOISE_NS = 10
 _PRIOR_NS = _NOISE_NS / CLOCK_SPREAD
 """Over a shorter time, the noise says more about the samples than the crystals' difference does."""
 _STRAY_NS = 1000
-_STRAY_CYCLES = 0.25
-"""As late as a SoC may be. One from a PC is far less punctual than the fabric's."""
+_PC_CYCLE_NS = 100_000
+"""From here on a PC may send or stamp the SoC, as late as a SoC may be."""
 _STRAYS_TO_RESTART = 3
 
 
@@ -50,6 +50,7 @@ class Clock:
         self.due_ns = NEVER
         self._driver = driver
         self._cycle_ns = cycle_ns
+        self._stray_ns = cycle_ns // 4 if cycle_ns >= _PC_CYCLE_NS else _STRAY_NS
         self._is_master = driver.node == MN
         # A frame waits for this node's clock, on average for half of one.
         self._soc_ticks = latency.SOC_SENT if self._is_master else -(latency.SOC_RECEIVED + 0.5)
@@ -126,8 +127,7 @@ class Clock:
             if gap_ns == 0:
                 return
             # One SoC of another MN must not bend the line.
-            stray_ns = max(_STRAY_NS, _STRAY_CYCLES * self._cycle_ns) + 2 * CLOCK_SPREAD * gap_ns
-            if abs(time_ns - samples[-1][1] - gap_ns) > stray_ns:
+            if abs(time_ns - samples[-1][1] - gap_ns) > self._stray_ns + 2 * CLOCK_SPREAD * gap_ns:
                 self._strays += 1
                 if self._strays < _STRAYS_TO_RESTART:
                     return
