@@ -60,6 +60,19 @@ class Writers:
             self._writing[threading.get_ident()] = printable(who)[:256]
 
 
+def this_machine() -> str:
+    """Everybody reads, and clients on loopback or on an address that is served may write."""
+    served = " ".join(
+        os.environ.get(f"EPICS_{each}_INTF_ADDR_LIST", "") for each in ("CAS", "PVAS")
+    )
+    addresses = {"127.0.0.1", *re.findall(r"\b[0-9]{1,3}(?:\.[0-9]{1,3}){3}\b", served)}
+    hosts = ", ".join(f'"{address}"' for address in sorted(addresses - {"0.0.0.0"}))
+    return (
+        f"HAG(here) {{ {hosts} }}\n"
+        "ASG(DEFAULT) { RULE(1, READ) RULE(1, WRITE, TRAPWRITE) { HAG(here) } }\n"
+    )
+
+
 def read_rules(path: Path) -> str:
     text = (
         decode(read_bytes(path, _MAX_BYTES), path, None).replace("\r\n", "\n").replace("\r", "\n")

@@ -56,6 +56,31 @@ def prepare(*, loopback: bool) -> dict[str, str]:
     return clients
 
 
+def prepare_client_too() -> dict[str, str]:
+    """As `prepare`, for an IOC that also reads other IOCs, wherever the environment has them.
+
+    One of those may run on this machine and have the port that clients search. This IOC then moves
+    to a free one, unless its own port is set.
+    """
+    environment, kept, moved = os.environ, dict[str, str](), ""
+    for protocol in _PROTOCOLS:
+        lists = (f"{protocol.client}_ADDR_LIST", f"{protocol.client}_AUTO_ADDR_LIST")
+        kept |= {name: environment[name] for name in lists if environment.get(name)}
+        own = f"{protocol.server}_SERVER_PORT"
+        if not environment.get(f"{protocol.server}_INTF_ADDR_LIST") and not environment.get(own):
+            port = _setting(protocol, "SERVER")[1] or protocol.port
+            if not _bind(port) and (free := _bind(0)):
+                environment[own] = str(free)
+                if protocol.client == "EPICS_CA":
+                    moved = str(port)
+    clients = prepare(loopback=False)
+    environment.update(kept)
+    if moved:
+        clients["EPICS_CA_ADDR_LIST"] += f" {LOOPBACK}:{clients['EPICS_CA_SERVER_PORT']}"
+        clients["EPICS_CA_SERVER_PORT"] = moved
+    return clients
+
+
 def _setting(protocol: _Protocol, role: str) -> tuple[str, int | None]:
     for prefix in (protocol.server, protocol.client):
         name = f"{prefix}_{role}_PORT"

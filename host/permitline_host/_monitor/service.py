@@ -1,0 +1,132 @@
+"""A monitor with its IOC, alarms, history and console. Prepare EPICS's environment first."""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+import socket
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from aiohttp import web
+
+from .._alarms import Alarms
+from .._channels import Channels
+from .._console import Console, Screen, mount_site
+from .._console.users import Role
+from .._history import archiver
+from .._ioc import access as security
+from .._ioc.server import Server
+from .._keeping import Keeping
+from .._pvs import Variable
+from .._serve import serving
+from .._settings import Settings
+from . import screens
+from .model import MonitorFile
+from .monitor import Monitor, define_alarms
+from .outputs import Outputs, define_health
+from .puts import Puts
+from .pvs import MonitorPV, monitor_pvs
+
+_TICK_S = 0.1
+
+
+@dataclass
+class Host:
+    monitor: Monitor
+    console: Console
+    server: Server[Variable]
+    channels: Channels
+    keeping: Keeping
+    data: Path
+    pv_count: int
+    url: str = ""
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What a caller adds to the same IOC and console. See `Site` and `Server`."""
+
+    screens: Sequence[Screen] = ()
+    roles: Mapping[str, Role] = field(default_factory=dict)
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    pvs: Sequence[Variable] = ()
+    resting: Callable[[Any], Any] = lambda pv: 0
+    on_put: Callable[[Any, Any, str | None], bool] = lambda pv, value, user: False
+    mount: Callable[[web.Application, Host], object] = lambda app, host: None
+    """Called once the IOC runs, while routes can still be added."""
+
+
+@asynccontextmanager
+async def hosting(
+    file: MonitorFile,
+    data: Path,
+    settings: Settings,
+    listener: socket.socket,
+    *,
+    access: Path | None = None,
+    users: Path | None = None,
+    hosts: Iterable[str] = (),
+    extras: Extras | None = None,
+) -> AsyncIterator[Host]:
+    more = extras or Extras()
+    rules = security.read_rules(access) if access else security.this_machine()
+    # Each full collection would walk all of the records, which live as long as the process.
+    gc.disable()
+    pvs, alarms = list(monitor_pvs(file)), Alarms(flood=settings.flood)
+    define_alarms(file, alarms)
+    define_health(file, pvs, alarms)
+    async with AsyncExitStack() as stack:
+        keeping = Keeping(alarms, data, settings, file.name, file.pv_prefix)
+        stack.push_async_callback(keeping.close)
+        monitor = Monitor(file, alarms, keeping.history)
+        app = web.Application()
+        app.add_routes(archiver.routes(keeping.history.reader))
+        site = screens.site(monitor, pvs, more.screens, more.roles, more.facts)
+        console = mount_site(app, keeping, site, users=users, hosts=hosts)
+        app.add_routes(screens.Screens(monitor, console).routes())
+
+        puts = Puts(monitor, pvs, alarms)
+        server = _server(pvs, puts, more, rules, access)
+        puts.show = server.show
+        outputs = Outputs(monitor, pvs, keeping, server.publish)
+        stack.callback(keeping.tick)
+        stack.callback(outputs.close)
+        channels = await stack.enter_async_context(Channels(file.protocol))
+        host = Host(monitor, console, server, channels, keeping, data, len(pvs))
+        more.mount(app, host)
+        host.url = await stack.enter_async_context(serving(app, listener))
+        monitor.connect(channels)
+        stack.callback(_Ticker(monitor.tick, outputs.tick, keeping.tick).stop)
+        yield host
+
+
+def _server(
+    pvs: list[MonitorPV], puts: Puts, more: Extras, rules: str, access: Path | None
+) -> Server[Variable]:
+    def resting(pv: Variable) -> Any:
+        return puts.resting(pv) if isinstance(pv, MonitorPV) else more.resting(pv)
+
+    def on_put(pv: Variable, value: Any, user: str | None) -> bool:
+        if isinstance(pv, MonitorPV):
+            return puts.written(pv, value, user)
+        return more.on_put(pv, value, user)
+
+    return Server([*pvs, *more.pvs], rules, access, resting, on_put)
+
+
+class _Ticker:
+    def __init__(self, *parts: Callable[[], object]) -> None:
+        self._parts = parts
+        self._tick()
+
+    def stop(self) -> None:
+        self._timer.cancel()
+
+    def _tick(self) -> None:
+        self._timer = asyncio.get_running_loop().call_later(_TICK_S, self._tick)
+        for part in self._parts:
+            part()
