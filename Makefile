@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
 .PHONY: run up test lint prove mutate half campaign timing docs clean
-.PHONY: bench-history bench-ioc bench-console bench-analyze bench-scaling
+.PHONY: bench-monitor bench-history bench-ioc bench-console bench-analyze bench-scaling
 .PHONY: test-pynq test-python310
 .PHONY: booster bench-eventlink
 
@@ -54,6 +54,9 @@ docs: .venv/dev.stamp
 
 bench-history: .venv/run.stamp
 	$(BIN)/python benchmarks/history.py
+
+bench-monitor: .venv/dev.stamp
+	$(BIN)/python -m benchmarks.monitor
 
 bench-ioc: .venv/dev.stamp
 	$(BIN)/python -m benchmarks.ioc
