@@ -9,7 +9,14 @@ from amaranth.lib.memory import Memory, ReadPort
 from permitline._fabric.bits import Layout
 
 GMII = data.StructLayout({"data": 8, "valid": 1, "error": 1})
-"""One byte time of the wire, preamble and FCS included."""
+"""One byte time of the wire, preamble and FCS included.
+
+At 100 Mbit/s it lasts five clocks, and `data` has the newest nibble above the one before it.
+"""
+
+PACE = data.StructLayout({"slow": 1, "rest": 1, "early": 1, "late": 1})
+"""All 0 at 1 Gbit/s. With `slow`, `rest` is low in the last clock of each nibble's five, and
+`early` and `late` mark the clocks round the transmit clock's rising and falling edge."""
 
 Data = partial(Signal, reset_less=True)
 """A register that reset leaves alone. Only control needs a reset, and its net must meet timing."""

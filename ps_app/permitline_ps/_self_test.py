@@ -46,7 +46,7 @@ def self_test(driver: Driver) -> str | None:
 
 
 def _settings(timer_units: int) -> dict[int, list[int]]:
-    rows = dict.fromkeys(range(Setting.READBACK + 1), 0)
+    rows = dict.fromkeys(range(Setting.OUTPUT_LANES + 1), 0)
     rows[Setting.MANUAL] = rows[Setting.BYPASSABLE] = _ALL_INPUTS
     rows[Setting.LIMITS] = tables.LIMITS.pack(watchdog=timer_units * BYPASS_UNIT_CLOCKS)
     for mode in (_QUIET, _EXPOSED, _LOCAL, _NETWORK):

@@ -92,4 +92,4 @@ class Link:
         if not self._harness.tamper(
             *self._port, count, *wanted, position, flip, age, *replacement.buffer_info()
         ):
-            raise ValueError("picking frames by type or source needs links of at least 190 ns")
+            raise ValueError("picking frames by type or source needs gigabit links of 190 ns")

@@ -25,7 +25,7 @@ UPSETTABLE = (
     ("*.table", "column_0"),
 )
 """Memories in which tests flip bits."""
-INSIDE_DDR = (("node_ddr", "port0_rx_rise"), ("node_ddr", "port1_tx_rise"))
+INSIDE_DDR = (*NodeBench.PROBES, ("node_ddr", "port0_rx_rise"), ("node_ddr", "port1_tx_rise"))
 
 
 class WireBlocks(wiring.Component):

@@ -78,7 +78,8 @@ async def test_peer_describes_the_last_frame_and_interrupts_on_news(dut):
         await deliver(node, frame := frames.PRes(source=9, **fields))
         peer = await node.peer(9)
         assert (peer.size, peer.state, peer.ready) == (len(frame.payload), frame.state, frame.ready)
-        assert (peer.request, peer.frames) == (frame.priority << 3 | frame.waiting, number % 16)
+        assert peer.request == (frame.priority == 7) << 3 | frame.waiting
+        assert peer.frames == number % 16
         assert ("peer" in await node.interrupts()) == news
 
 

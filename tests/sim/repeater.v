@@ -8,6 +8,7 @@ module permitline_node(
     output reg [4:0] port0_tx_rise, output reg [4:0] port0_tx_fall,
     input port1_rx_clk, input [4:0] port1_rx_rise, input [4:0] port1_rx_fall,
     output reg [4:0] port1_tx_rise, output reg [4:0] port1_tx_fall,
+    output slow, output tx_clock_rise, output tx_clock_fall,
     input [127:0] inputs, output reg [31:0] permits, input [31:0] readback, output irq,
     input [19:0] s_axi_awaddr, input s_axi_awvalid, output reg s_axi_awready,
     input [31:0] s_axi_wdata, input [3:0] s_axi_wstrb, input s_axi_wvalid, output s_axi_wready,
@@ -22,6 +23,7 @@ module permitline_node(
     wire [3:0] word = s_axi_araddr[5:2];
     integer n;
 
+    assign {slow, tx_clock_rise, tx_clock_fall} = 3'b010;
     assign irq = words[0][0];
     assign s_axi_wready = s_axi_awready;
     assign s_axi_bresp = 0;

@@ -5,6 +5,8 @@ port's receive clock and the node's own. A frame starts with its first nibble of
 ends one byte time after its last byte starts. A clock is named by the edge with which it begins.
 """
 
+from typing import NamedTuple
+
 RX_DDR = 2
 """From the RGMII clock edge of a byte's first nibble to the edge at which the node samples it."""
 TX_DDR = 1
@@ -45,3 +47,34 @@ RELEASE_PASSES = 5
 passes of the slower lane. So a release takes up to two epochs."""
 EVENT_STAMP = 2
 """From a change of the faults or the output pins to the clock that its event's `ticks` names."""
+
+
+NIBBLE = 5
+"""At 100 Mbit/s. A frame that enters a node then waits 0 to this many clocks more than stated."""
+
+
+class Link(NamedTuple):
+    """Those of the latencies above that depend on the speed."""
+
+    hub: int = HUB
+    turnaround: int = CN_TURNAROUND
+    mn_gap: int = MN_GAP
+    inbox_delay_excess: int = INBOX_DELAY_EXCESS
+    soc_sent: int = SOC_SENT
+    soc_received: int = SOC_RECEIVED
+    record: int = RECORD
+    send: int = SEND
+
+
+FAST = Link()
+SLOW = Link(
+    hub=19,
+    turnaround=144,
+    mn_gap=125,
+    inbox_delay_excess=22,
+    soc_sent=119,
+    soc_received=742,
+    record=28,
+    send=124,
+)
+"""At 100 Mbit/s. `send` is the most that waiting for the beat gives, and `soc_sent` the mean."""

@@ -8,6 +8,7 @@ from .bits import Layout
 
 _WORDS = {
     "FRAME": (words.FRAME, "A frame to send."),
+    "STEP": (words.STEP, "What a step of SCHEDULE sends."),
     "SLOT": (words.SLOT, "What the MN waits for after a step of SCHEDULE."),
     "CHANNEL": (words.CHANNEL, "What to do with one node's process data."),
     "PEER": (words.PEER, "What a node last said."),
@@ -17,6 +18,7 @@ _WORDS = {
     "RULE_ROW": (tables.RULE_ROW, "A row of LOCAL_RULES or NETWORK_RULES; word 7 is its check."),
     "LIMITS": (tables.LIMITS, f"Row {tables.Setting.LIMITS:d} of SETTINGS."),
     "READBACK": (tables.READBACK, f"Row {tables.Setting.READBACK:d} of SETTINGS."),
+    "LANE": (tables.LANE, "A byte that is exchanged with a foreign node; a word of SETTINGS."),
 }
 
 

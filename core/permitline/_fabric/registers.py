@@ -8,7 +8,7 @@ from .bits import Field, Layout
 
 ADDRESS_BITS = 20
 PAGE_BITS = 16
-MAGIC = 0x504C_0001
+MAGIC = 0x504C_0002
 """'PL' and the version of this map."""
 KICK = 0x6B69_636B
 
@@ -71,7 +71,7 @@ INTERRUPTS = _flags(
     soa="A SoA was received",
     inbox="A frame entered INBOX",
     slot_done="SLOTS_DONE rose, for a queued entry",
-    peer="A PRes changed its sender's NMT state, or its PR and RS",
+    peer="A PRes changed its sender's NMT state, `request` or `exception`",
     peer_fault="A LOSS word's `tripped` or `surplus`, or a bit of INTRUDER, was set",
     dll_fault="A bit of DLL_FAULT was set",
     engine="ENGINE_STATUS's `running` changed, or a fault bit in it did",
@@ -124,7 +124,8 @@ QUEUE_PUSH = _register(
     STROBE,
     "Queue a frame. A CN sends one for each UnspecifiedInvite or NMTRequestInvite. The MN sends "
     "QUEUE_INVITE and then this frame or, if its length is 0, waits for a reply. Ignored while "
-    "the queue is full. Outside the states that send, the queue empties",
+    "the queue is full. In BASIC_ETHERNET a CN sends without an invitation. Outside the states "
+    "that send, the queue empties",
     words.FRAME,
 )
 QUEUE_LEVEL = _register("QUEUE_LEVEL", RO, f"Entries waiting, up to {words.QUEUE_DEPTH}", 5)
@@ -136,7 +137,7 @@ INBOX_LEVEL = _register(
     "INBOX_LEVEL",
     RO,
     "Frames waiting. A CN takes each ASnd addressed to it or broadcast by the MN, and each "
-    "StatusRequest and SyncRequest addressed to it. The MN takes each ASnd",
+    "StatusRequest and SyncRequest addressed to it. The MN takes each ASnd. See LINK too",
     Layout(Field("level", 4, "How many"), Field("slot", 3, "Where the oldest lies")),
 )
 INBOX_POP = _register("INBOX_POP", STROBE, "Free the oldest slot", 1)
@@ -290,6 +291,32 @@ COUNTED = {
 }
 COUNTERS = {name: _register(f"COUNT_{name.upper()}", RO, doc) for name, doc in COUNTED.items()}
 
+# The medium and the standard's options
+
+LINK = _register(
+    "LINK",
+    RW,
+    "Change `slow` only while the node is silent",
+    _flags(
+        slow="100 Mbit/s in place of 1 Gbit/s; only in the whole node",
+        ethernet="INBOX takes frames that are not POWERLINK too, while it is under half full",
+    ),
+)
+MULTIPLEX = _register(
+    "MULTIPLEX",
+    RW,
+    "Nodes that are not polled in every cycle",
+    Layout(
+        Field(
+            "cycles",
+            8,
+            f"MN: cycles in the multiplexed cycle, up to {words.MOST_TURNS}; MC toggles at its "
+            "end. CN: one PReq is due in this many",
+        ),
+        Field("async_only", 1, "CN: no PReq is due"),
+    ),
+)
+
 # Memories
 
 TX = _window(
@@ -303,7 +330,7 @@ SCHEDULE = _window(
     "SCHEDULE",
     2 * words.SCHEDULE_ENTRIES,
     STROBE,
-    "MN: a FRAME word and a SLOT word for each step of the cycle, the SoC first. A step with "
+    "MN: a STEP word and a SLOT word for each step of the cycle, the SoC first. A step with "
     "length 0 sends nothing and still takes its time",
 )
 CHANNELS = _window(

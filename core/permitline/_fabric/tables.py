@@ -52,6 +52,15 @@ FILTER_TICKS = 15
 LOSS_TICKS = 4
 """A source is lost on the 4th age tick after its last good frame."""
 
+INPUT_LANES = 12
+"""Bytes of foreign nodes' PRes that a node can take in place of its pins."""
+FIRST_LANE_INPUT = 16
+"""Input lane k stands in for the eight pins from this one + 8k on."""
+FIRST_FRESH_INPUT = FIRST_LANE_INPUT + 8 * INPUT_LANES
+"""This input + k is high while input lane k has fresh data."""
+OUTPUT_LANES = OUTPUTS // 8
+"""Output lane k copies the permits from 8k on into a byte of the PReq to a foreign node."""
+
 BYPASS_UNIT_CLOCKS = INPUTS
 BYPASS_BITS = 40
 
@@ -93,6 +102,10 @@ class Setting(IntEnum):
     """Two rows of four words: word c is `filter_period` of class c. Word 0 is unused."""
     LIMITS = 8
     READBACK = 9
+    INPUT_LANES = 10
+    """Three rows of four `LANE` words."""
+    OUTPUT_LANES = 13
+    """Four `LANE` words."""
     MODE_BYPASS = 16
     """One row a mode. Channels without a signal are bypassed in every mode."""
 
@@ -108,6 +121,11 @@ READBACK = Layout(
     Field("period", 32, "Clocks for which a difference is tolerated; twice that at most"),
 )
 READBACK_PERIOD_CLOCKS = 1024
+LANE = Layout(
+    Field("node", 8, "The foreign node"),
+    Field("offset", 11, "The byte of its PRes or PReq, counted from the start of the frame"),
+    Field("used", 1, "0 leaves the pins in place, and sends nothing"),
+)
 
 
 def filter_period(filter_ns: int) -> int:

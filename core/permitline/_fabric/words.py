@@ -10,6 +10,7 @@ PROCESS_WORDS = 8192
 PROCESS_BUFFERS = 3
 SCHEDULE_ENTRIES = 256
 NODE_IDS = 256
+MOST_TURNS = 31
 QUEUE_DEPTH = 16
 INBOX_SLOTS = 8
 INBOX_SLOT_WORDS = 512
@@ -24,9 +25,9 @@ class Kind(IntEnum):
 
     RAW = 0
     SOC = 1
-    """NetTime and RelativeTime."""
+    """MC, NetTime and RelativeTime."""
     PREQ = 2
-    """RD."""
+    """RD, and the permits of the output lanes."""
     PRES = 3
     """NMT state, RD, PR and RS."""
     PRES_RECORD = 4
@@ -45,6 +46,11 @@ FRAME = Layout(
     Field("kind", 3, "Live fields to fill in: " + ", ".join(f"{k.value} {k.name}" for k in Kind)),
 )
 
+STEP = Layout(
+    *FRAME.fields,
+    Field("turn", 5, "The cycle of the multiplexed cycle, from 1, that has this step; 0 for all"),
+)
+
 SLOT = Layout(
     Field("timeout", 23, "Clocks from the start of the frame until the MN goes on regardless"),
     Field("node", 8, "The MN goes on at once after a good PRes of this node; 0 for none"),
@@ -56,13 +62,15 @@ CHANNEL = Layout(
     Field("words", 9, "Size of each buffer; 0 stores no payload. A longer payload is refused"),
     Field("source", 6, "Interlock source slot; 0 for none"),
     Field("watch", 1, "MN: count each cycle without a PRes of this node"),
+    Field("multiplexed", 1, "MN: count them only once a multiplexed cycle"),
     Field("parity", 1, "Makes the number of ones in the word even; if not, no frame is taken"),
 )
 
 PEER = Layout(
     Field("size", 11, "Payload bytes in the last good frame"),
     Field("state", 8, "Its NMT state"),
-    Field("request", 6, "Its PR and RS"),
+    Field("request", 4, "Its RS, and in the top bit whether PR says an NMT request"),
+    Field("exception", 1, "EN of a PRes, or EA of a PReq"),
     Field("ready", 1, "Its RD"),
     Field("buffer", 2, "The buffer that holds its payload"),
     Field("frames", 4, "Good frames, modulo 16"),

@@ -22,7 +22,8 @@ class Responder(wiring.Component):
     """`launch.start` comes two clocks after `i.got`, plus CHAIN's `time` for a chained PRes.
 
     Requests are answered even when they come out of order. The SyncResponse's measurement
-    (DS 302-C) is of the last SyncRequest to another node: who answered, and after how long.
+    (DS 302-C) is of the last SyncRequest to another node: who answered, and after how long. With
+    `phase.basic`, a queued frame goes out as soon as none is arriving.
     """
 
     REGISTERS = (
@@ -86,7 +87,13 @@ class Responder(wiring.Component):
         left = Data(signed(len(csr.chain.time) + 1))
         asynchronous = Data()
         due = waiting & left[-1]
-        m.d.sync += [self.polled.eq(i.good & polls), launch.start.eq(due & ~launch.busy)]
+        unasked = Signal()
+        idle = ~(i.arriving | launch.busy | launch.start | unasked)
+        m.d.sync += [
+            self.polled.eq(i.good & polls),
+            unasked.eq(self.phase.basic & queue.valid & idle),
+            launch.start.eq((due | unasked) & ~launch.busy),
+        ]
         with m.If(i.good & (answerable | polls & self.phase.isochronous)):
             m.d.sync += [
                 waiting.eq(1),
@@ -104,8 +111,11 @@ class Responder(wiring.Component):
             for name, (_, frame) in replies.items():
                 with m.If(asynchronous & asks[name]):
                     m.d.sync += launch.frame.eq(frame)
+        with m.Elif(unasked):
+            m.d.sync += launch.frame.eq(queue.entry.frame)
+        from_queue = delayed(m, unasked | waiting & asynchronous & asks.queued, name="from_queue")
         m.d.sync += [
-            queue.pop.eq(launch.start & asynchronous & asks.queued),
+            queue.pop.eq(launch.start & from_queue),
             queue.done.eq(queue.pop & queue.valid),
         ]
 
@@ -130,9 +140,10 @@ class CycleWatch(wiring.Component):
     """Pulses `cycle` at each SoC, or when one is overdue, with what the cycle before it lacked.
 
     Nothing is missed before the first SoC, or outside the states that `phase.watchful` covers.
+    A PReq is missed once in each of MULTIPLEX's `cycles` that go by without one.
     """
 
-    REGISTERS = (registers.CYCLE, registers.SOC_TOLERANCE)
+    REGISTERS = (registers.CYCLE, registers.SOC_TOLERANCE, registers.MULTIPLEX)
 
     def __init__(self) -> None:
         super().__init__(
@@ -168,12 +179,18 @@ class CycleWatch(wiring.Component):
         for had, came in ((had_soa, self.soa), (had_poll, self.polled)):
             kept = Mux(overdue, had[1:], had)
             m.d.sync += had.eq(Mux(self.soc, 0, Mux(came, Cat(1, kept), kept)))
+        unpolled = Signal(len(csr.multiplex.cycles), init=1)
+        expected = delayed(m, unpolled >= csr.multiplex.cycles, name="expected")
         m.d.sync += [self.cycle.eq(self.soc | overdue), self.missing.eq(0)]
         with m.If(self.soc | overdue):
+            m.d.sync += unpolled.eq(1)
             with m.If(timing & phase.watchful):
                 m.d.sync += [
+                    unpolled.eq(Mux(had_poll[0] | expected, 1, unpolled + 1)),
                     self.missing.lost_soc.eq(~self.soc),
                     self.missing.lost_soa.eq(~had_soa[0]),
-                    self.missing.lost_preq.eq(~had_poll[0] & phase.isochronous),
+                    self.missing.lost_preq.eq(
+                        ~had_poll[0] & phase.isochronous & expected & ~csr.multiplex.async_only
+                    ),
                 ]
         return m

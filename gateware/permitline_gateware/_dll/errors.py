@@ -65,7 +65,8 @@ class Losses(wiring.Component):
     """The MN's count of missing PRes for each node, kept in block RAM.
 
     Each `sweep` visits every node id, one a clock, and compares its count of good frames with the
-    one at the last visit. `raised` pulses when a node's `tripped` or `surplus` is set.
+    one at the last visit. `raised` pulses when a node's `tripped` or `surplus` is set. A
+    multiplexed node's word changes only in a sweep that comes with `round_over`.
     """
 
     REGISTERS = (registers.LOSSES, registers.LOSS_THRESHOLD)
@@ -74,6 +75,7 @@ class Losses(wiring.Component):
         super().__init__(
             {
                 "sweep": In(1),
+                "round_over": In(1),
                 "counting": In(1),
                 "lookup": Out(LOOKUP),
                 "raised": Out(1),
@@ -88,22 +90,32 @@ class Losses(wiring.Component):
         ports.serve_reads(m, self.csr.losses, losses.read_port())
 
         # A sweep that the reduced cycle began must not count, even if the full cycle overtakes it.
-        counting = Data()
+        counting, round_over = Data(), Data()
         with m.If(lookup.read):
             m.d.sync += [lookup.node.eq(lookup.node + 1), lookup.read.eq(~lookup.node.all())]
         with m.Else():
-            m.d.sync += [lookup.read.eq(self.sweep), counting.eq(self.counting)]
+            m.d.sync += [
+                lookup.read.eq(self.sweep),
+                counting.eq(self.counting),
+                round_over.eq(self.round_over),
+            ]
         old = read_registered(m, losses.read_port(), lookup.node, lookup.read)
 
         fetched = delayed(m, lookup.read, 2, name="fetched")
         before = Data(LOSS)
         watched, missed, doubled, several = Data(), Data(), Data(), Data()
+        not_due = Data()
         with m.If(fetched):
             arrived = (lookup.answer.frames - old.frames)[: len(old.frames)]
             m.d.sync += [
                 before.eq(old),
                 before.frames.eq(lookup.answer.frames),
                 watched.eq(lookup.answer.watch & delayed(m, counting, 2, name="counting")),
+                not_due.eq(
+                    lookup.answer.watch
+                    & lookup.answer.multiplexed
+                    & ~delayed(m, round_over, 2, name="round_over")
+                ),
                 missed.eq(lookup.answer.frames == old.frames),
                 doubled.eq(arrived[1:].any()),
                 several.eq(arrived[1] & old.doubled | arrived[2:].any()),
@@ -126,9 +138,12 @@ class Losses(wiring.Component):
         counted = delayed(m, compared, name="counted")
         write = losses.write_port()
         reached = threshold.any() & (after.count >= threshold)
-        m.d.sync += [write.en.eq(counted), self.raised.eq(counted & (reached | newly_surplus))]
+        due = delayed(m, compared & ~not_due, name="due")
+        m.d.sync += [write.en.eq(due), self.raised.eq(due & (reached | newly_surplus))]
         with m.If(counted):
             m.d.sync += [write.data.eq(after), write.data.tripped.eq(after.tripped | reached)]
-        with m.If(write.en):
+        written = Signal()
+        m.d.sync += written.eq(counted)
+        with m.If(written):
             m.d.sync += write.addr.eq(write.addr + 1)
         return m

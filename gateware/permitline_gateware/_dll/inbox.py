@@ -17,10 +17,17 @@ class Inbox(wiring.Component):
     """A ring of slots. Every frame is written to the next free one, which only a wanted one claims.
 
     `arrived` pulses, and INBOX_LEVEL rises, two clocks after `i.good`. A wanted frame that began
-    while the ring was full is dropped, with `stat_full`.
+    while the ring was full is dropped, with `stat_full`. Frames that are not POWERLINK
+    may fill only half of it.
     """
 
-    REGISTERS = (registers.NODE, registers.INBOX, registers.INBOX_LEVEL, registers.INBOX_POP)
+    REGISTERS = (
+        registers.NODE,
+        registers.LINK,
+        registers.INBOX,
+        registers.INBOX_LEVEL,
+        registers.INBOX_POP,
+    )
 
     def __init__(self) -> None:
         super().__init__(
@@ -41,7 +48,7 @@ class Inbox(wiring.Component):
 
         wanted = Data()
         for_application = Data()
-        has_room = Signal()
+        has_room, half_empty = Signal(), Data()
         request = field(i, wire.SOA_REQUEST)
         with m.If(i.arriving):
             m.d.sync += [
@@ -52,10 +59,14 @@ class Inbox(wiring.Component):
                 wanted.eq(
                     i.kind.asnd & (csr.node.manager | i.to_me | i.to_all & i.from_manager)
                     | i.kind.soa & ~csr.node.manager & for_application
+                    | i.foreign & csr.link.ethernet & half_empty
                 ),
             ]
         with m.If(i.arriving & ~delayed(m, i.arriving, name="arriving")):
-            m.d.sync += has_room.eq(level != words.INBOX_SLOTS)
+            m.d.sync += [
+                has_room.eq(level != words.INBOX_SLOTS),
+                half_empty.eq(level < words.INBOX_SLOTS // 2),
+            ]
 
         write = slots.write_port()
         filling = Signal(range(words.INBOX_SLOTS))

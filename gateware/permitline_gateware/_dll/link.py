@@ -20,9 +20,9 @@ from .managing import Scheduler
 from .nettime import NetTime
 from .parser import Parser, field
 from .phase import PHASE, PhaseDecoder
-from .process import HEARD, ProcessData
+from .process import HEARD, PAYLOAD, ProcessData
 from .queue import Queue
-from .sender import RECORD, Sender
+from .sender import POLL, RECORD, Sender
 
 _BLOCKS = (
     PhaseDecoder,
@@ -54,7 +54,7 @@ class DataLink(wiring.Component):
 
     `sending` is the MAC's carrier, and `damaged` and `collision` are its and the hub's error
     strobes. `ready` becomes RD, and `record` the start of the PRes's payload; `heard` carries the
-    records of the other nodes.
+    records of the other nodes. `payload` and `poll` serve the exchange with foreign nodes.
     """
 
     REGISTERS = (
@@ -78,6 +78,8 @@ class DataLink(wiring.Component):
                 "record": In(RECORD),
                 "record_taken": Out(1),
                 "heard": Out(HEARD),
+                "payload": Out(PAYLOAD),
+                "poll": Out(POLL),
                 "interrupts": Out(INTERRUPTS),
                 "counted": Out(COUNTED),
                 "csr": Out(ports.signature(self.REGISTERS)),
@@ -106,6 +108,8 @@ class DataLink(wiring.Component):
         connect(m, flipped(self.rx), parser.i)
         connect(m, frames, process.i, inbox.i, responder.i, scheduler.i, time.i)
         connect(m, process.heard, flipped(self.heard))
+        connect(m, process.payload, flipped(self.payload))
+        connect(m, sender.poll, flipped(self.poll))
         connect(m, losses.lookup, process.lookup)
         connect(m, sender.o, flipped(self.tx))
         m.d.comb += [parser.sending.eq(self.sending), parser.node_id.eq(csr.node.id)]
@@ -134,7 +138,7 @@ class DataLink(wiring.Component):
             sender.launch.frame.eq(Mux(manager, scheduler.launch.frame, responder.launch.frame)),
             queue.o.pop.eq(scheduler.queue.pop | responder.queue.pop),
             queue.o.done.eq(scheduler.queue.done | responder.queue.done),
-            queue.flush.eq(~phase.o.active),
+            queue.flush.eq(~phase.o.active & ~as_controlled.basic),
         ]
 
         level = queue.csr.queue_level
@@ -145,6 +149,7 @@ class DataLink(wiring.Component):
         m.d.comb += [
             live.state.eq(phase.o.state),
             live.ready.eq(self.ready),
+            live.round.eq(scheduler.round << wire.MC_BIT),
             live.request.eq(delayed(m, Mux(level.any() & ~manager, request, 0), name="request")),
             live.seconds.eq(time.seconds),
             live.nanoseconds.eq(time.nanoseconds),
@@ -167,6 +172,7 @@ class DataLink(wiring.Component):
             watch.polled.eq(responder.polled),
             thresholds.counting.eq(phase.o.isochronous | phase.o.watchful),
             losses.sweep.eq(scheduler.polled_all),
+            losses.round_over.eq(scheduler.round_over),
             losses.counting.eq(scheduler.cycling & as_manager.isochronous),
             self.counted.rx_foreign.eq(parser.stat_foreign),
             self.counted.rx_format.eq(process.stat_format),

@@ -1,6 +1,6 @@
 """The MN's side of the cycle: steps through the schedule and grants the asynchronous slot."""
 
-from amaranth import Module, Signal, Value, signed
+from amaranth import Module, Mux, Signal, Value, signed
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
@@ -13,6 +13,7 @@ from .phase import PHASE
 from .queue import QUEUE
 from .sender import FRAME, LAUNCH
 
+STEP = struct(words.STEP)
 SLOT = struct(words.SLOT)
 
 
@@ -23,6 +24,9 @@ class Scheduler(wiring.Component):
     after `cycle`, whatever came before, so the SoC has no jitter. No frame but the SoC starts while
     one is arriving. If `cycle` finds the last cycle unfinished, its SoC is left out, and
     `exceeded` pulses. `polled_all` pulses at each SoA, and `cycling` is high in the full cycle.
+
+    A step of another turn counts as an empty frame with no timeout. `round_over` says that
+    `polled_all` ends a multiplexed cycle, and `round` toggles then.
     """
 
     REGISTERS = (
@@ -30,6 +34,7 @@ class Scheduler(wiring.Component):
         registers.SCHEDULE,
         registers.IDLE_FRAME,
         registers.ASYNC_TIMEOUT,
+        registers.MULTIPLEX,
     )
 
     def __init__(self) -> None:
@@ -43,13 +48,15 @@ class Scheduler(wiring.Component):
                 "cycle": Out(1),
                 "exceeded": Out(1),
                 "polled_all": Out(1),
+                "round_over": Out(1),
+                "round": Out(1),
                 "csr": Out(ports.signature(self.REGISTERS)),
             }
         )
 
     def _fetch(self, m: Module, index: Signal, read: Signal) -> tuple[Signal, Signal]:
         window, fetched = self.csr.schedule, []
-        for half, (name, shape) in enumerate({"frames": FRAME, "slots": SLOT}.items()):
+        for half, (name, shape) in enumerate({"frames": STEP, "slots": SLOT}.items()):
             m.submodules[name] = memory = block_ram(shape, words.SCHEDULE_ENTRIES, contended=True)
             write = memory.write_port()
             m.d.comb += [
@@ -60,11 +67,26 @@ class Scheduler(wiring.Component):
             fetched.append(read_registered(m, memory.read_port(), index, read))
         return fetched[0], fetched[1]
 
+    def _count_turns(self, m: Module, wanted: Value) -> Signal:
+        """Returns whether a step that wants this turn is to be left out."""
+        cycles = self.csr.multiplex.cycles
+        turn = Signal(len(wanted), init=1)
+        m.d.sync += self.round_over.eq(turn >= cycles[: len(turn)])
+        with m.If(~self.cycling):
+            m.d.sync += turn.eq(1)
+        with m.Elif(self.polled_all):
+            m.d.sync += [
+                turn.eq(Mux(self.round_over, 1, turn + 1)),
+                self.round.eq((self.round ^ self.round_over) & cycles.any()),
+            ]
+        return delayed(m, wanted.any() & (wanted != turn), name="skipped")
+
     def elaborate(self, platform: object) -> Module:
         m = Module()
         i, csr, phase, launch, queue = self.i, self.csr, self.phase, self.launch, self.queue
         index = Signal(range(words.SCHEDULE_ENTRIES))
-        frame, slot = self._fetch(m, index, phase.active)
+        step, slot = self._fetch(m, index, phase.active)
+        skipped = self._count_turns(m, step.turn)
 
         tick = ticker(m, csr.cycle, self.cycling, name="cycle_left")
         has_cycle = delayed(m, csr.cycle.any(), name="has_cycle")
@@ -88,7 +110,7 @@ class Scheduler(wiring.Component):
         sent = ~launch.busy & ~launch.start
         free = sent & ~i.arriving
 
-        def send(what: Signal, timeout: Value) -> None:
+        def send(what: Value, timeout: Value) -> None:
             m.d.sync += [launch.start.eq(1), launch.frame.eq(what), left.eq(timeout - 3)]
 
         m.d.sync += [
@@ -111,7 +133,9 @@ class Scheduler(wiring.Component):
                     m.next = "INVITE"
 
             with m.State("STEP"):
-                send(frame, slot.timeout)
+                send(step.as_value()[: FRAME.size], slot.timeout)
+                with m.If(skipped):
+                    m.d.sync += [launch.frame.length.eq(0), left[-1].eq(1)]
                 m.d.sync += [
                     awaited.eq(slot.node),
                     answered.eq(0),

@@ -9,7 +9,7 @@ from permitline._powerlink import wire
 from permitline._powerlink.wire import Message, Span
 
 from .._mac.receiver import RECEIVED
-from .._parts import Data
+from .._parts import Data, delayed
 
 _FIRST = wire.SOURCE_MAC.offset
 _END = wire.RECORD_END
@@ -22,6 +22,7 @@ FRAMES = wiring.Signature(
         # Good from two clocks after `addressed`, early in the frame.
         "addressed": Out(1),
         "kind": Out(MESSAGES),
+        "foreign": Out(1),
         "source": Out(8),
         "to_me": Out(1),
         "to_all": Out(1),
@@ -31,7 +32,7 @@ FRAMES = wiring.Signature(
         "word": Out(32),
         "word_index": Out(9),
         "word_valid": Out(1),
-        # Good from 12 clocks before the end of the frame; see `field`.
+        # Good from 11 clocks before the end of the frame; see `field`.
         "head": Out(8 * (_END - _FIRST)),
         "quiet_clocks": Out(QUIET_BITS),
         "arriving": Out(1),
@@ -72,13 +73,16 @@ class Parser(wiring.Component):
         head = Data(len(o.head))
         in_head = Signal()
         powerlink = Data()
-        m.d.comb += o.head.eq(head)
+        m.d.comb += [o.head.eq(head), o.foreign.eq(~powerlink)]
 
-        def before(span: Span) -> Signal:
-            """High with the span's first byte; decoded a clock early, to keep enables short."""
+        def before(span: Span) -> Value:
+            """High with the span's first byte; decoded a byte early, to keep enables short."""
             here = Data(name=f"at_{span.offset}")
-            m.d.sync += here.eq(i.valid & (i.index == span.offset - 1))
-            return here
+            with m.If(i.valid):
+                m.d.sync += here.eq(i.index == span.offset - 1)
+            with m.Elif(~i.carrier):
+                m.d.sync += here.eq(0)
+            return here & i.valid
 
         m.d.sync += [o.addressed.eq(0), o.word_valid.eq(0)]
         with m.If(i.valid):
@@ -88,12 +92,12 @@ class Parser(wiring.Component):
                 o.word_valid.eq(i.index[:2] == 3),
                 o.length.eq(i.index - (wire.FCS_BYTES - 1)),
             ]
-        with m.If(~i.valid | (i.index == _END - 1)):
+        with m.If(~i.carrier | i.valid & (i.index == _END - 1)):
             m.d.sync += in_head.eq(0)
-        with m.Elif(i.index == _FIRST - 1):
+        with m.Elif(i.valid & (i.index == _FIRST - 1)):
             m.d.sync += in_head.eq(1)
-        with m.If(in_head):
-            m.d.sync += head.eq(Cat(head[8:], i.data))
+        with m.If(delayed(m, in_head & i.valid, name="shifting")):
+            m.d.sync += head.eq(Cat(head[8:], o.word[-8:]))
 
         with m.If(before(wire.TYPE_HIGH)):
             m.d.sync += powerlink.eq(i.data == wire.ETHERTYPE >> 8)

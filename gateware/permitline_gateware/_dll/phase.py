@@ -14,6 +14,8 @@ PHASE = data.StructLayout(
         "state": 8,
         # May use the asynchronous slot.
         "active": 1,
+        # Sends when it likes.
+        "basic": 1,
         # Sends PRes, or runs the schedule.
         "isochronous": 1,
         # The cycle length is known to be right, so a missing frame counts.
@@ -41,6 +43,7 @@ class PhaseDecoder(wiring.Component):
         m.d.sync += [
             o.state.eq(Mux(held_back, State.PRE_OPERATIONAL_1, written)),
             o.active.eq(o.state.matches(State.PRE_OPERATIONAL_1, *cyclic)),
+            o.basic.eq(o.state == State.BASIC_ETHERNET),
             o.isochronous.eq(o.state.matches(*ISOCHRONOUS_STATES)),
             o.watchful.eq(
                 o.state.matches(State.READY_TO_OPERATE, State.OPERATIONAL, State.STOPPED)

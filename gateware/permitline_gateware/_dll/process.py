@@ -1,6 +1,6 @@
 """Stores the payload of each PRes, and of the PReq to this node, without tearing."""
 
-from amaranth import Module, Mux, Signal
+from amaranth import Cat, Module, Mux, Signal
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
@@ -26,16 +26,34 @@ HEARD = wiring.Signature(
         "good": Out(1),
     }
 )
-"""An interlock record. The fields are still for 8 clocks of `arriving` before `good`, and 4 after.
+"""An interlock record. The fields are still for 7 clocks of `arriving` before `good`, and 4 after.
 
 `good` means a good frame with RD set, long enough for a record, from a node that has a slot.
 """
 
+PAYLOAD = wiring.Signature(
+    {
+        "word": Out(32),
+        "word_index": Out(9),
+        "word_valid": Out(1),
+        "arriving": Out(1),
+        "source": Out(8),
+        "end": Out(11),
+        "good": Out(1),
+    }
+)
+"""Any frame, in words. `good` means a good PRes with RD set, whose payload reaches up to `end`.
+
+`source` and `end` are still for 7 clocks of `arriving` before it.
+"""
+_PASSED_ON = ("word", "word_index", "word_valid", "arriving", "source")
+
+_ANSWER = {"watch": 1, "multiplexed": 1, "frames": words.PEER["frames"].width}
 LOOKUP = wiring.Signature(
     {
         "node": Out(8),
         "read": Out(1),
-        "answer": In(data.StructLayout({"watch": 1, "frames": words.PEER["frames"].width})),
+        "answer": In(data.StructLayout(_ANSWER)),
     }
 )
 """`answer` follows `read` by two clocks."""
@@ -62,6 +80,7 @@ class ProcessData(wiring.Component):
             {
                 "i": In(FRAMES),
                 "heard": Out(HEARD),
+                "payload": Out(PAYLOAD),
                 "lookup": In(LOOKUP),
                 "peer_changed": Out(1),
                 "stat_format": Out(1),
@@ -80,10 +99,10 @@ class ProcessData(wiring.Component):
         ports.serve_reads(m, csr.process, buffers.read_port())
 
         lookup = self.lookup
+        looked_up = read_registered(m, channels.read_port(), lookup.node, lookup.read)
         m.d.comb += [
-            lookup.answer.watch.eq(
-                read_registered(m, channels.read_port(), lookup.node, lookup.read).watch
-            ),
+            lookup.answer.watch.eq(looked_up.watch),
+            lookup.answer.multiplexed.eq(looked_up.multiplexed),
             lookup.answer.frames.eq(
                 read_registered(m, peers.read_port(), lookup.node, lookup.read).frames
             ),
@@ -162,26 +181,30 @@ class ProcessData(wiring.Component):
         commit = peers.write_port()
         fresh = commit.data
         sound = fits_frame & fits_buffer
+        flags, request = field(i, wire.FLAGS), field(i, wire.PRIORITY_AND_COUNT)
+        news = ("state", "request", "exception")
         m.d.comb += commit.addr.eq(number)
         m.d.sync += [
             commit.en.eq(i.good & wanted & sound),
             self.stat_format.eq(i.good & wanted & ~sound),
-            self.heard.good.eq(i.got.pres & sound & has_record & field(i, wire.FLAGS)[0]),
-            self.peer_changed.eq(
-                commit.en & ((fresh.state != peer.state) | (fresh.request != peer.request))
-            ),
+            self.heard.good.eq(i.got.pres & sound & has_record & flags[0]),
+            self.payload.good.eq(i.got.pres & wanted & sound & flags[0]),
+            self.peer_changed.eq(commit.en & Cat(fresh[name] != peer[name] for name in news).any()),
         ]
         with m.If(i.good):
             m.d.sync += [
                 fresh.size.eq(size),
                 fresh.state.eq(field(i, wire.STATE)),
-                fresh.request.eq(field(i, wire.PRIORITY_AND_COUNT)),
-                fresh.ready.eq(field(i, wire.FLAGS)[0]),
+                fresh.request.eq(Cat(request[:3], request[3:6].all())),
+                fresh.exception.eq(Mux(i.kind.pres, flags[wire.EN_BIT], flags[wire.EA_BIT])),
+                fresh.ready.eq(flags[0]),
                 fresh.buffer.eq(spare),
                 fresh.frames.eq(peer.frames + 1),
             ]
 
         m.d.comb += [
+            *(getattr(self.payload, name).eq(getattr(i, name)) for name in _PASSED_ON),
+            self.payload.end.eq(needed),
             self.heard.arriving.eq(i.arriving),
             self.heard.slot.eq(channel.source),
             self.heard.identity.eq(field(i, wire.RECORD_IDENTITY)),

@@ -17,6 +17,14 @@ FRAME = struct(words.FRAME)
 LAUNCH = wiring.Signature({"start": Out(1), "frame": Out(FRAME), "busy": In(1)})
 """`start` may pulse only while `busy` is low; `busy` rises in the next clock."""
 
+POLL = wiring.Signature(
+    {"sending": Out(1), "index": Out(11), "destination": Out(8), "extra": In(8)}
+)
+"""While a PReq is `sending`, `extra` is ORed into the byte that `index` named two clocks before.
+
+`destination` is the frame's from its byte 20 on.
+"""
+
 _RECORD = {
     "faults": wire.RECORD_FAULTS,
     "permits": wire.RECORD_PERMITS,
@@ -28,6 +36,7 @@ _RECORD = {
 _LIVE = {
     "state": wire.STATE,
     "ready": wire.FLAGS,
+    "round": wire.FLAGS,
     "request": wire.PRIORITY_AND_COUNT,
     "seconds": wire.SOC_SECONDS,
     "nanoseconds": wire.SOC_NANOSECONDS,
@@ -59,6 +68,7 @@ class Sender(wiring.Component):
                 "record_taken": Out(1),
                 "soc_taken": Out(1),
                 "o": Out(BYTES),
+                "poll": Out(POLL),
                 "mac_ready": In(1),
                 "csr": Out(ports.signature(self.REGISTERS)),
             }
@@ -71,7 +81,7 @@ class Sender(wiring.Component):
         pres = live("state", "ready", "request")
         record = [(span, self.record[name]) for name, span in _RECORD.items()]
         return {
-            Kind.SOC: live("seconds", "nanoseconds", "relative_us"),
+            Kind.SOC: live("round", "seconds", "nanoseconds", "relative_us"),
             Kind.PREQ: live("ready"),
             Kind.PRES: pres,
             Kind.PRES_RECORD: pres + record,
@@ -121,8 +131,18 @@ class Sender(wiring.Component):
             m.d.sync += ahead.eq(ahead - 1)
 
         m.d.sync += self.o.valid.eq(fetched)
+        poll = self.poll
         with m.If(fetched):
-            m.d.sync += self.o.payload.eq(word.word_select(lane, 8) | Mux(patching, patch[:8], 0))
+            live = Mux(patching, patch[:8], 0) | poll.extra
+            m.d.sync += self.o.payload.eq(word.word_select(lane, 8) | live)
+            with m.If(ahead == _FIRST - wire.DESTINATION.end - 1):
+                m.d.sync += poll.destination.eq(self.o.payload)
+        with m.If(take):
+            m.d.sync += [poll.sending.eq(taking[Kind.PREQ]), poll.index.eq(0)]
+        with m.Elif(reading):
+            m.d.sync += poll.index.eq(poll.index + 1)
+        with m.Else():
+            m.d.sync += poll.sending.eq(0)
 
         # Long enough for the MAC to have seen the frame, or to tell that it was empty.
         starting = Signal(7)

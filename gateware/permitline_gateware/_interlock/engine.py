@@ -9,12 +9,13 @@ from permitline._fabric.tables import INPUTS, OUTPUTS
 from permitline._fabric.words import TICK_BITS
 from permitline._powerlink.wire import LEFTOVER_BIT
 
-from .._dll.process import HEARD
-from .._dll.sender import RECORD
+from .._dll.process import HEARD, PAYLOAD
+from .._dll.sender import POLL, RECORD
 from .._parts import delayed
 from .._registers import ports
 from .bypass import BypassTimers
 from .filter import InputFilter
+from .gateway import Gateway
 from .image import LocalImage, NetworkImage
 from .lane import Lane
 from .latch import Latches
@@ -34,7 +35,8 @@ class Engine(wiring.Component):
     """Pins, filter, bypass, latch, rules and permits; `permitline._fabric.latency` has the delays.
 
     `record` and `ready` are what this node's PRes carries, and `record_taken` says when one took
-    them. `heard` brings the records of the other nodes.
+    them. `heard` brings the records of the other nodes, and `payload` and `poll` the bytes of
+    foreign ones.
     """
 
     REGISTERS = (
@@ -63,6 +65,8 @@ class Engine(wiring.Component):
                 "operational": In(1),
                 "ticks": In(TICK_BITS),
                 "heard": In(HEARD),
+                "payload": In(PAYLOAD),
+                "poll": In(POLL),
                 "record": Out(RECORD),
                 "ready": Out(1),
                 "record_taken": In(1),
@@ -76,6 +80,7 @@ class Engine(wiring.Component):
         m = Module()
         csr = self.csr
         m.submodules.loader = loader = SettingsLoader()
+        m.submodules.gateway = gateway = Gateway()
         m.submodules.filter = input_filter = InputFilter()
         m.submodules.bypass = bypass = BypassTimers()
         m.submodules.latches = latches = Latches()
@@ -92,8 +97,14 @@ class Engine(wiring.Component):
         ports.forward(m, csr, loader, bypass, latches, local, network, supervisor, watch, recorder)
 
         settings, limits, reset = loader.o, loader.o.limits, latches.reset_all
-        connect(m, settings, input_filter.settings, latches.settings)
+        connect(m, settings, input_filter.settings, latches.settings, gateway.settings)
+        connect(m, flipped(self.payload), gateway.i)
+        connect(m, flipped(self.poll), gateway.poll)
         m.d.comb += [
+            gateway.tick.eq(sources.tick),
+            gateway.permits.eq(outputs.pins),
+            input_filter.stand_in.eq(gateway.levels),
+            input_filter.replaced.eq(gateway.replaced),
             input_filter.pins.eq(self.inputs),
             input_filter.loaded.eq(loader.loaded),
             input_filter.test.eq(csr.engine.test),

@@ -19,12 +19,16 @@ class InputFilter(wiring.Component):
     A filtered input counts the ticks of its class while it is unhealthy, and faults at
     `FILTER_TICKS`: after 14 to 15 periods. The counters lie across the inputs, one vector for each
     bit, which is the same logic and simulates far faster. `test` faults every input.
+
+    Where `replaced` is set, `stand_in` counts in place of the pin, with 2 clocks less delay.
     """
 
     def __init__(self) -> None:
         super().__init__(
             {
                 "pins": In(INPUTS),
+                "replaced": In(INPUTS),
+                "stand_in": In(INPUTS),
                 "settings": In(SETTINGS),
                 "loaded": In(1),
                 "test": In(1),
@@ -57,7 +61,8 @@ class InputFilter(wiring.Component):
         m.submodules.synchronizer = cdc.FFSynchronizer(self.pins, levels)
         unhealthy = Data(INPUTS)
         test = delayed(m, self.test, name="test")
-        m.d.sync += unhealthy.eq(Mux(test, -1, levels ^ settings.healthy))
+        level = levels & ~self.replaced | self.stand_in & self.replaced
+        m.d.sync += unhealthy.eq(Mux(test, -1, level ^ settings.healthy))
 
         planes = [Data(INPUTS, name=f"count_{bit}") for bit in range(FILTER_TICKS.bit_length())]
         full = planes[0]

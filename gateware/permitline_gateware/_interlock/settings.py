@@ -13,6 +13,7 @@ from .table import CHECK_LATENCY, ROW_LATENCY, CheckedTable
 
 CLASS_BITS = tables.FILTER_CLASSES.bit_length()
 MODE_BITS = (tables.MODES - 1).bit_length()
+LANE = struct(tables.LANE)
 
 SETTINGS = wiring.Signature(
     {
@@ -23,11 +24,13 @@ SETTINGS = wiring.Signature(
         "filter_periods": Out(data.ArrayLayout(32, tables.FILTER_CLASSES + 1)),
         "limits": Out(struct(tables.LIMITS)),
         "readback": Out(struct(tables.READBACK)),
+        "input_lanes": Out(data.ArrayLayout(LANE, tables.INPUT_LANES)),
+        "output_lanes": Out(data.ArrayLayout(LANE, tables.OUTPUT_LANES)),
         "mode_bypass": Out(INPUTS),
         "mode": Out(MODE_BITS),
     }
 )
-_FIXED_ROWS = Setting.READBACK + 1
+_FIXED_ROWS = Setting.OUTPUT_LANES + 1
 
 
 class SettingsLoader(wiring.Component):
@@ -91,6 +94,9 @@ class SettingsLoader(wiring.Component):
             o.limits.eq(rows[Setting.LIMITS]),
             o.readback.eq(rows[Setting.READBACK]),
         ]
+        lane_words = Cat(rows[Setting.INPUT_LANES :])
+        for number, lane in enumerate((*o.input_lanes, *o.output_lanes)):
+            m.d.comb += lane.eq(lane_words.word_select(number, 32))
 
         mode_bypass = Signal(INPUTS, init=-1)
         m.d.comb += o.mode_bypass.eq(mode_bypass)

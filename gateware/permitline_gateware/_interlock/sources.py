@@ -1,17 +1,16 @@
 """Decides which records of other nodes to believe, and when a node is lost."""
 
-from itertools import pairwise
-
-from amaranth import Cat, Module, Mux, Signal
+from amaranth import Cat, Module, Mux
 from amaranth.lib import data, wiring
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
-from permitline._fabric.tables import INPUTS, LOSS_TICKS, MODES, SOURCES
+from permitline._fabric.tables import INPUTS, MODES, SOURCES
 from permitline._powerlink.wire import LEFTOVER_BIT
 
 from .._dll.process import HEARD
 from .._parts import Data, delayed, read_registered, ticker
+from .ageing import freshness
 from .settings import MODE_BITS
 
 STATE = data.StructLayout({"faults": INPUTS, "mode": MODE_BITS, "leftover": 1})
@@ -44,6 +43,7 @@ class Sources(wiring.Component):
                 "silent": Out(SOURCES, init=_OTHERS),
                 "lost": Out(SOURCES, init=_OTHERS),
                 "known": Out(SOURCES),
+                "tick": Out(1),
                 "stat_identity": Out(1),
                 "stat_sequence": Out(1),
             }
@@ -82,19 +82,14 @@ class Sources(wiring.Component):
         m.d.sync += heard.eq(Mux(o.valid, 1 << slot, 0))
         # Unconfigured, it ticks in every clock, so nothing stays fresh.
         tick = delayed(m, ticker(m, self.age_period, self.loaded, name="age"), name="tick")
-        ages = [Signal(SOURCES, name=f"age_{age}") for age in range(LOSS_TICKS)]
-        m.d.sync += ages[0].eq(Mux(tick, 0, ages[0]) | heard)
-        fresh = ages[0]
-        for younger, older in pairwise(ages):
-            fresh |= older
-            with m.If(tick):
-                m.d.sync += older.eq(younger)
+        m.d.comb += self.tick.eq(tick)
+        fresh, just_heard = freshness(m, heard, tick)
 
         reset = delayed(m, self.reset, name="reset")
         m.d.sync += [
             self.silent.eq(~fresh & _OTHERS),
             self.lost.eq(self.silent | Mux(reset, 0, self.lost)),
             # `silent` falls two clocks after `heard`, and a reset in between must not undo it.
-            self.known.eq(ages[0] | self.known & ~Mux(reset, self.silent, 0)),
+            self.known.eq(just_heard | self.known & ~Mux(reset, self.silent, 0)),
         ]
         return m

@@ -1,9 +1,10 @@
 """Strips the preamble and judges each frame."""
 
-from amaranth import Module, Signal
+from amaranth import Cat, Module, Signal
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
+from permitline._fabric.latency import NIBBLE
 from permitline._powerlink import wire
 
 from .._parts import GMII, Data
@@ -26,10 +27,13 @@ class MacReceiver(wiring.Component):
     In the clock after a frame's last byte, either `o.good` or exactly one bit of `stat` pulses.
     Nothing may act on the bytes before `o.good`. Bytes past the 1518th are not passed on. The
     preamble may have any length, as PHYs shorten it.
+
+    With `slow`, a byte is taken every ten clocks from the delimiter on, and an odd nibble at the
+    end is left out.
     """
 
     def __init__(self) -> None:
-        super().__init__({"i": In(GMII), "o": Out(RECEIVED), "stat": Out(ERRORS)})
+        super().__init__({"i": In(GMII), "slow": In(1), "o": Out(RECEIVED), "stat": Out(ERRORS)})
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
@@ -39,6 +43,10 @@ class MacReceiver(wiring.Component):
         long_enough = Data()
         full = Data()
         too_long = Data()
+
+        ahead = Data(2 * NIBBLE - 1)
+        take = Data()
+        m.d.sync += [ahead.eq(Cat(take, ahead)), take.eq(~self.slow | ahead[-1])]
 
         m.d.sync += [
             o.data.eq(i.data),
@@ -51,6 +59,7 @@ class MacReceiver(wiring.Component):
         with m.FSM():
             with m.State("AWAIT_DELIMITER"):
                 m.d.sync += [check.eq(crc.INITIAL), long_enough.eq(0), full.eq(0), too_long.eq(0)]
+                m.d.sync += [ahead.eq(1), take.eq(~self.slow)]
                 with m.If(i.valid & (i.data == DELIMITER)):
                     m.d.sync += o.index.eq(-1)
                     m.next = "AWAIT_END"
@@ -60,8 +69,11 @@ class MacReceiver(wiring.Component):
                     m.d.sync += self.stat.preamble.eq(1)
 
             with m.State("AWAIT_END"):
-                m.d.sync += check.eq(crc.advance(check, i.data))
-                with m.If(i.valid & full):
+                with m.If(take):
+                    m.d.sync += check.eq(crc.advance(check, i.data))
+                with m.If(i.valid & ~take):
+                    pass
+                with m.Elif(i.valid & full):
                     m.d.sync += too_long.eq(1)
                 with m.Elif(i.valid):
                     m.d.sync += [o.valid.eq(1), o.index.eq(o.index + 1)]

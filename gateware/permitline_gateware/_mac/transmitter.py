@@ -18,10 +18,11 @@ class MacTransmitter(wiring.Component):
     """The preamble starts on `o` one clock after the first byte on `i`.
 
     A frame may start only while `ready`, which is low until the gap after the last has passed.
+    `hold` makes the gap longer.
     """
 
     def __init__(self) -> None:
-        super().__init__({"i": In(BYTES), "ready": Out(1), "o": Out(GMII)})
+        super().__init__({"i": In(BYTES), "hold": In(1), "ready": Out(1), "o": Out(GMII)})
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
@@ -72,6 +73,6 @@ class MacTransmitter(wiring.Component):
 
             with m.State("GAP"):
                 m.d.sync += self.o.valid.eq(0)
-                with m.If(last):
+                with m.If(last & ~self.hold):
                     m.next = "IDLE"
         return m

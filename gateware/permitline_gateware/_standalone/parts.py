@@ -84,6 +84,9 @@ NODE = Part(
     "The whole node: two RGMII ports, hub, MAC, data link layer and interlock engine.",
     (
         *_CLOCK,
+        Port("slow", OUT, 1, "LINK has chosen 100 Mbit/s; set the PHYs up to match"),
+        Port("tx_clock_rise", OUT, 1, "To the ODDR that makes TXC: 125 MHz, or 25 MHz if slow"),
+        Port("tx_clock_fall", OUT, 1, "The same for the falling edge, in the same clock"),
         Port("inputs", IN, INPUTS, "Pin levels, asynchronous"),
         Port("permits", OUT, OUTPUTS, "High permits; keeps its level if clk stops"),
         Port("readback", IN, OUTPUTS, "The outputs as sensed outside, asynchronous"),

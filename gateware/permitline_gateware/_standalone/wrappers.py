@@ -2,19 +2,17 @@
 
 from amaranth import Module
 from amaranth.lib import data, wiring
-from amaranth.lib.wiring import In, Out, connect
+from amaranth.lib.wiring import In, Out
 
 from permitline._fabric import registers
 
+from .._core import Core
 from .._dll.link import DataLink
 from .._hub import Hub
 from .._mac.receiver import ERRORS, MacReceiver
 from .._mac.transmitter import MacTransmitter
-from .._parts import clocked_module, delayed
-from .._registers import ports
-from .._registers.axi import AxiBridge
+from .._parts import clocked_module
 from .._registers.counters import Counters
-from .._registers.file import RegisterFile
 from . import parts
 
 _IN_DLL = (
@@ -41,17 +39,13 @@ class _Wrapper(wiring.Component):
             getattr(self, f"{prefix}_tx_er").eq(sent.error),
         ]
 
-    def _add_mac(self, m: Module) -> tuple[MacReceiver, MacTransmitter]:
-        m.submodules.receiver = receiver = MacReceiver()
-        m.submodules.transmitter = transmitter = MacTransmitter()
-        self._join_gmii(m, "gmii", receiver.i, transmitter.o)
-        return receiver, transmitter
-
 
 class MacWrapper(_Wrapper):
     def elaborate(self, platform: object) -> Module:
         m = clocked_module(self.clk, self.rst)
-        receiver, transmitter = self._add_mac(m)
+        m.submodules.receiver = receiver = MacReceiver()
+        m.submodules.transmitter = transmitter = MacTransmitter()
+        self._join_gmii(m, "gmii", receiver.i, transmitter.o)
         m.d.comb += [
             self.rx_data.eq(receiver.o.data),
             self.rx_valid.eq(receiver.o.valid),
@@ -78,38 +72,17 @@ class HubWrapper(_Wrapper):
 class DllWrapper(_Wrapper):
     def elaborate(self, platform: object) -> Module:
         m = clocked_module(self.clk, self.rst)
-        receiver, transmitter = self._add_mac(m)
-        m.submodules.link = link = DataLink()
-        m.submodules.counters = counters = Counters()
-        m.submodules.bridge = bridge = AxiBridge()
-        m.submodules.file = file = RegisterFile(DLL_REGISTERS, DLL_WINDOWS)
-
-        csr = file.csr
-        for (name,), member, inner in bridge.axi.signature.flatten(bridge.axi):
+        core = Core(m, DLL_REGISTERS, DLL_WINDOWS)
+        self._join_gmii(m, "gmii", core.receiver.i, core.transmitter.o)
+        axi, link = core.bridge.axi, core.link
+        for (name,), member, inner in axi.signature.flatten(axi):
             outer = getattr(self, f"s_axi_{name}")
             m.d.comb += inner.eq(outer) if member.flow is In else outer.eq(inner)
-        connect(m, bridge.bus, file.bus)
-        ports.forward(m, csr, link, counters)
-        m.d.comb += csr.id.eq(registers.MAGIC)
-        m.d.sync += csr.ticks.eq(csr.ticks + 1)
-
-        connect(m, receiver.o, link.rx)
-        connect(m, link.tx, transmitter.i)
-        events, pending, sending = counters.events, csr.irq_pending, transmitter.o.valid
         m.d.comb += [
-            link.tx_ready.eq(transmitter.ready),
-            link.sending.eq(sending),
-            link.damaged.eq(receiver.stat.as_value().any()),
+            link.sending.eq(core.transmitter.o.valid),
             link.collision.eq(self.collision),
-            link.ticks.eq(csr.ticks),
             link.ready.eq(self.data_ready),
             self.operational.eq(link.operational),
-            events.rx_frames.eq(receiver.o.good),
-            events.tx_frames.eq(sending & ~delayed(m, sending, name="sending")),
-            *(events[f"rx_{name}"].eq(receiver.stat[name]) for name in ERRORS.members),
-            *(events[name].eq(link.counted[name]) for name in link.counted.shape().members),
         ]
-        for name in link.interrupts.shape().members:
-            m.d.sync += pending.set[name].eq(link.interrupts[name])
-        m.d.sync += self.irq.eq((pending.value.as_value() & csr.irq_enable.as_value()).any())
+        m.d.sync += self.irq.eq(core.interrupt)
         return m

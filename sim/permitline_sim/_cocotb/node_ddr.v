@@ -5,6 +5,8 @@ module node_ddr (
     input wire rst,
     // For the bench's monitors: `clk` as a PHY delays it, into the middle of the transmit data.
     input wire phy_tx_clk,
+    output wire tx_clk,
+    output wire slow,
     input wire port0_rx_clk,
     input wire [3:0] port0_rxd,
     input wire port0_rx_ctl,
@@ -39,7 +41,11 @@ module node_ddr (
 );
     wire [4:0] port0_rx_rise, port0_rx_fall, port0_tx_rise, port0_tx_fall;
     wire [4:0] port1_rx_rise, port1_rx_fall, port1_tx_rise, port1_tx_fall;
+    wire tx_clock_rise, tx_clock_fall;
+    wire [4:0] clocks;
 
+    assign tx_clk = clocks[0];
+    ddr_out clock (clk, {4'b0, tx_clock_rise}, {4'b0, tx_clock_fall}, clocks);
     ddr_in in0 (port0_rx_clk, {port0_rx_ctl, port0_rxd}, port0_rx_rise, port0_rx_fall);
     ddr_in in1 (port1_rx_clk, {port1_rx_ctl, port1_rxd}, port1_rx_rise, port1_rx_fall);
     ddr_out out0 (clk, port0_tx_rise, port0_tx_fall, {port0_tx_ctl, port0_txd});

@@ -265,15 +265,15 @@ EXPORT void pl_tap(Harness *h, int node, int port, int sent, int id) {
 
 EXPORT void pl_cut(Harness *h, int node, int port, int cut) { h->receiver(node, port).cut = cut; }
 
-// Returns 0 if frames cannot be told apart, because a link is shorter than their header.
+// Returns 0 if frames cannot be told apart, because a link is shorter than their header, as every
+// link is at 100 Mbit/s.
 EXPORT int pl_tamper(Harness *h, int node, int port, int64_t count, int message, int source,
                      int64_t position, int flip, int64_t age, const Symbol *symbols, int length) {
     Receiver &receiver = h->receiver(node, port);
     const auto replacement = std::make_shared<std::vector<Symbol>>(symbols, symbols + length);
     Tamper tamper{count, message, source, position, Symbol(flip), age, replacement};
-    if (tamper.selective() && h->lookahead < Harness::header_time(receiver) + receiver.period) {
-        return 0;
-    }
+    const bool too_short = h->lookahead < Harness::header_time(receiver) + receiver.period;
+    if (tamper.selective() && (too_short || h->nodes[node].slow())) return 0;
     receiver.tampers.push_back(std::move(tamper));
     return 1;
 }

@@ -16,6 +16,13 @@ constexpr Time NEVER = std::numeric_limits<Time>::max();
 using Symbol = uint16_t;
 constexpr Symbol VALID = 0x100;
 constexpr Symbol ERROR = 0x200;
+// At 100 Mbit/s, one symbol in five has this flag and four bits of data. The others are 0.
+constexpr Symbol NIBBLE = 0x400;
+constexpr int NIBBLE_CLOCKS = 5;
+// From the start of a nibble at the pins to the falling edge of TXC, which completes it.
+constexpr int NIBBLE_SENT_CLOCKS = 3;
+// From its start to the rising edge of RXC, and two periods of that in the DDR register.
+constexpr int NIBBLE_RECEIVED_CLOCKS = 1 + 2 * NIBBLE_CLOCKS;
 
 constexpr int PREAMBLE_BYTES = 8;
 constexpr int GAP_BYTES = 12;
@@ -69,10 +76,13 @@ public:
             state_ = State::PREAMBLE;
         }
         flagged_ |= bool(symbol & ERROR);
-        if (state_ == State::PREAMBLE && uint8_t(symbol) == DELIMITER) {
+        byte_ = uint8_t(symbol & NIBBLE ? byte_ >> 4 | symbol << 4 : symbol);
+        half_ = symbol & NIBBLE && !half_;
+        if (state_ == State::PREAMBLE && byte_ == DELIMITER) {
             state_ = State::DATA;
-        } else if (state_ == State::DATA && bytes_.size() < UINT16_MAX) {
-            bytes_.push_back(uint8_t(symbol));
+            half_ = false;
+        } else if (state_ == State::DATA && !half_ && bytes_.size() < UINT16_MAX) {
+            bytes_.push_back(byte_);
         }
     }
 
@@ -88,7 +98,8 @@ private:
 
     State state_ = State::JOINING;
     Time start_ = 0;
-    bool flagged_ = false;
+    bool flagged_ = false, half_ = false;
+    uint8_t byte_ = 0;
     std::vector<uint8_t> bytes_;
 };
 
@@ -116,16 +127,42 @@ public:
     std::deque<Tamper> tampers;
     std::deque<std::vector<Symbol>> injections;
 
-    Symbol next() {
-        const Symbol sent = line && index >= 0 ? (*line)[index] : 0;
-        const Symbol symbol = overlay(pass(sent));
-        idle_clocks_ = symbol & VALID ? 0 : idle_clocks_ + 1;
+    // The speed is that of the receiving node. What is sent at the other one does not arrive.
+    Symbol next(bool slow) {
+        slow_ = slow;
+        // The nibble's delay in `next_nibble` and this clock make up the slower DDR register.
+        const int64_t at = index - slow;
+        Symbol sent = line && at >= 0 ? (*line)[at] : 0;
+        if (bool(sent & NIBBLE) != slow) sent = 0;
+        const Symbol symbol = slow ? next_nibble(sent) : next_byte(sent);
         ++index;
         next_edge += period;
         return symbol;
     }
 
 private:
+    Symbol next_byte(Symbol sent) {
+        const Symbol symbol = overlay(pass(sent));
+        idle_bytes_ = symbol & VALID ? 0 : idle_bytes_ + 1;
+        ++bytes_;
+        return symbol;
+    }
+
+    // Harm is done to whole bytes, so each nibble waits for the next.
+    Symbol next_nibble(Symbol sent) {
+        if (!(sent & NIBBLE) && ++since_nibble_ < NIBBLE_CLOCKS) return 0;
+        since_nibble_ = 0;
+        const bool starts = sent & VALID && !(low_ & VALID) && !(byte_ & VALID);
+        has_low_ = !has_low_ || starts;
+        if (has_low_) {
+            low_ = sent;
+            return NIBBLE | (byte_ & (VALID | ERROR)) | (byte_ >> 4 & 0xF);
+        }
+        const Symbol flags = (low_ & sent & VALID) | ((low_ | sent) & ERROR);
+        byte_ = next_byte(flags & VALID ? flags | (low_ & 0xF) | (sent & 0xF) << 4 : 0);
+        return NIBBLE | (byte_ & (VALID | ERROR | 0xF));
+    }
+
     Symbol pass(Symbol sent) {
         if (!(sent & VALID)) {
             if (!copies_.empty()) end_copies();
@@ -171,17 +208,17 @@ private:
 
     // The harness shortens its blocks so that these symbols have been sent already.
     bool matches(int offset, int wanted) {
-        return wanted < 0 || (*line)[index + offset] == (VALID | wanted);
+        return wanted < 0 || (!slow_ && (*line)[index + offset] == (VALID | wanted));
     }
 
     Symbol overlay(Symbol passed) {
         if (played_ < playing_.size()) return playing_[played_++];
         if (injections.empty() || passed & VALID) return passed;
         // An injection ends in a gap of its own choice, which a following one does not add to.
-        if (idle_clocks_ < GAP_BYTES && index != injection_end_) return passed;
+        if (idle_bytes_ < GAP_BYTES && bytes_ != injection_end_) return passed;
         playing_ = std::move(injections.front());
         injections.pop_front();
-        injection_end_ = index + int64_t(playing_.size());
+        injection_end_ = bytes_ + int64_t(playing_.size());
         played_ = 1;
         return playing_[0];
     }
@@ -192,5 +229,9 @@ private:
     std::vector<std::shared_ptr<std::vector<Symbol>>> copies_;
     std::vector<Symbol> playing_;
     size_t played_ = 0;
-    int64_t idle_clocks_ = GAP_BYTES, injection_end_ = std::numeric_limits<int64_t>::min();
+    int64_t bytes_ = 0, idle_bytes_ = GAP_BYTES;
+    int64_t injection_end_ = std::numeric_limits<int64_t>::min();
+    bool slow_ = false, has_low_ = false;
+    int since_nibble_ = 0;
+    Symbol low_ = 0, byte_ = 0;
 };

@@ -29,6 +29,9 @@ public:
                         &top_.port0_tx_rise, &top_.port0_tx_fall};
         pins.port[1] = {&top_.port1_rx_clk, &top_.port1_rx_rise, &top_.port1_rx_fall,
                         &top_.port1_tx_rise, &top_.port1_tx_fall};
+        pins.slow = &top_.slow;
+        pins.tx_clock_rise = &top_.tx_clock_rise;
+        pins.tx_clock_fall = &top_.tx_clock_fall;
         pins.inputs = top_.inputs.data();
         pins.readback = &top_.readback;
         pins.permits = &top_.permits;

@@ -20,6 +20,7 @@ struct AxiPins {
 struct Pins {
     uint8_t *clk, *rst;
     PortPins port[2];
+    const uint8_t *slow, *tx_clock_rise, *tx_clock_fall;
     uint32_t *inputs;  // four words, lowest first
     uint32_t *readback;
     const uint32_t *permits;

@@ -7,6 +7,7 @@ module twin_node(
     input port0_rx_clk, port1_rx_clk,
     input [4:0] port0_rx_rise, port0_rx_fall, port1_rx_rise, port1_rx_fall,
     output [4:0] port0_tx_rise, port0_tx_fall, port1_tx_rise, port1_tx_fall,
+    output slow, tx_clock_rise, tx_clock_fall,
     input [127:0] inputs,
     output [31:0] permits,
     input [31:0] readback,

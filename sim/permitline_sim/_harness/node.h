@@ -55,6 +55,8 @@ struct Port {
     DelayLine sent;
     Receiver receiver;
     Tap sent_tap, received_tap;
+    // At 100 Mbit/s: the transmit pins at the rising edge of TXC.
+    unsigned sampled = 0;
 };
 
 // Aligned so that two threads never write to one cache line.
@@ -81,6 +83,8 @@ public:
     std::vector<uint8_t> frame_log;
 
     bool irq() const { return model_ && *pins_.irq; }
+
+    bool slow() const { return model_ && *pins_.slow; }
 
     bool flip(const char *scope, const char *memory, int word, int bit) {
         return !model_ || model_->flip(scope, memory, word, bit);
@@ -164,15 +168,28 @@ private:
         eval(0);
         ++powered_edges;
 
-        for (int port = 0; port < 2; ++port) {
-            const unsigned rise = *pins_.port[port].tx_rise, fall = *pins_.port[port].tx_fall;
-            const unsigned flags = (rise & 0x10 ? VALID : 0) | ((rise ^ fall) & 0x10 ? ERROR : 0);
-            send(port, flags ? Symbol(flags | (rise & 0xF) | (fall & 0xF) << 4) : 0);
-        }
+        for (int port = 0; port < 2; ++port) send(port, transmitted(port));
+        tx_clock_ = *pins_.tx_clock_fall;
         if (*pins_.permits != permits_) show_permits(*pins_.permits, next_edge);
         if (arm.state != Arm::State::STOPPED) {
             arm.clock(next_edge, axi.accounts[APPLICATION].outstanding == 0, *pins_.irq);
         }
+    }
+
+    // What a PHY takes from the pins. At 100 Mbit/s it goes by the edges of TXC.
+    Symbol transmitted(int number) {
+        unsigned rise = *pins_.port[number].tx_rise;
+        const unsigned fall = *pins_.port[number].tx_fall;
+        Symbol high = (fall & 0xF) << 4, nibble = 0;
+        if (*pins_.slow) {
+            if (*pins_.tx_clock_rise && !tx_clock_) ports[number].sampled = rise;
+            if (!*pins_.tx_clock_rise || *pins_.tx_clock_fall) return 0;
+            rise = ports[number].sampled;
+            high = 0;
+            nibble = NIBBLE;
+        }
+        const unsigned flags = (rise & 0x10 ? VALID : 0) | ((rise ^ fall) & 0x10 ? ERROR : 0);
+        return Symbol(flags ? nibble | flags | (rise & 0xF) | high : nibble);
     }
 
     void coast() {
@@ -205,7 +222,12 @@ private:
     void raise_receive_clocks() {
         for (int port = 0; port < 2; ++port) {
             if (!receive_edge_due(port)) continue;
-            const Symbol symbol = receive(port);
+            Symbol symbol = receive(port);
+            if (symbol & NIBBLE) {
+                symbol |= (symbol & 0xF) << 4;
+            } else if (*pins_.slow) {
+                continue;
+            }
             const bool valid = symbol & VALID, error = symbol & ERROR;
             *pins_.port[port].rx_rise = uint8_t((symbol & 0xF) | valid << 4);
             *pins_.port[port].rx_fall = uint8_t((symbol >> 4 & 0xF) | (valid != error) << 4);
@@ -217,17 +239,22 @@ private:
 
     Symbol receive(int number) {
         Port &port = ports[number];
-        const Time at_pins = port.receiver.next_edge - rx_ddr_clocks * port.receiver.period;
-        const Symbol symbol = port.receiver.next();
-        if (port.received_tap.id >= 0) port.received_tap.see(symbol, at_pins, frame_log);
+        const bool nibbles = slow();
+        const int late = nibbles ? NIBBLE_RECEIVED_CLOCKS : rx_ddr_clocks;
+        const Time at_pins = port.receiver.next_edge - late * port.receiver.period;
+        const Symbol symbol = port.receiver.next(nibbles);
+        if (port.received_tap.id >= 0 && (!nibbles || symbol & NIBBLE)) {
+            port.received_tap.see(symbol, at_pins, frame_log);
+        }
         return symbol;
     }
 
     void send(int number, Symbol symbol) {
         Port &port = ports[number];
         port.sent[edges] = symbol;
-        if (port.sent_tap.id >= 0) {
-            port.sent_tap.see(symbol, next_edge + tx_ddr_clocks * period, frame_log);
+        if (port.sent_tap.id >= 0 && (!slow() || symbol & NIBBLE)) {
+            const int later = tx_ddr_clocks - (symbol & NIBBLE ? NIBBLE_SENT_CLOCKS : 0);
+            port.sent_tap.see(symbol, next_edge + later * period, frame_log);
         }
     }
 
@@ -244,5 +271,5 @@ private:
     Pins pins_{};
     uint32_t inputs_[4] = {};
     uint32_t permits_ = 0;
-    bool tracing_ = false;
+    bool tracing_ = false, tx_clock_ = false;
 };

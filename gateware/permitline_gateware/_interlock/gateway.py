@@ -1,0 +1,91 @@
+"""Exchanges bytes with foreign nodes, which have no interlock engine, as if they were pins."""
+
+from amaranth import Cat, Module, Mux, Signal
+from amaranth.lib import wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._fabric import tables
+from permitline._fabric.tables import INPUT_LANES, INPUTS, OUTPUT_LANES, OUTPUTS
+
+from .._dll.process import PAYLOAD
+from .._dll.sender import POLL
+from .._parts import Data, delayed
+from .ageing import freshness
+from .settings import SETTINGS
+
+
+class Gateway(wiring.Component):
+    """An input lane's byte is in `levels` two clocks after `i.good`, and stays until the next.
+
+    A frame that is damaged, lacks RD or is too short for the lane changes nothing. The lane's
+    fresh bit falls as a source falls silent: on the fourth `tick` without a frame. `replaced`
+    marks the inputs that the lanes in use stand in for.
+
+    An output lane puts its eight `permits`, all of one clock, into each PReq to its node.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "i": In(PAYLOAD),
+                "poll": In(POLL),
+                "settings": In(SETTINGS),
+                "tick": In(1),
+                "permits": In(OUTPUTS),
+                "levels": Out(INPUTS),
+                "replaced": Out(INPUTS),
+            }
+        )
+
+    def _receive(self, m: Module) -> None:
+        i, lanes = self.i, self.settings.input_lanes
+        used = Cat(lane.used for lane in lanes)
+        # Most nodes have no lane, and the twin then skips all of this.
+        active = delayed(m, used.any(), name="receives")
+        matches, heard = Data(INPUT_LANES), Signal(INPUT_LANES)
+        m.d.sync += heard.eq(Mux(i.good & active, matches, 0))
+        kept = Signal(8 * INPUT_LANES)
+        with m.If(active):
+            for number, lane in enumerate(lanes):
+                staged = Data(8, name=f"staged_{number}")
+                with m.If(i.word_valid & (i.word_index == lane.offset[2:])):
+                    m.d.sync += staged.eq(i.word.word_select(lane.offset[:2], 8))
+                with m.If(i.arriving):
+                    is_covered = lane.offset < i.end
+                    m.d.sync += matches[number].eq((i.source == lane.node) & is_covered)
+                with m.If(heard[number]):
+                    m.d.sync += kept.word_select(number, 8).eq(staged)
+
+        # A byte is in place before its lane is fresh.
+        fresh = Signal(INPUT_LANES)
+        m.d.sync += fresh.eq(freshness(m, heard & used, self.tick)[0])
+        replaced = Data(INPUTS - tables.FIRST_LANE_INPUT)
+        with m.If(active):
+            m.d.sync += replaced.eq(Cat(*(bit.replicate(8) for bit in used), used))
+        with m.Else():
+            m.d.sync += replaced.eq(0)
+        m.d.comb += [
+            self.levels.eq(Cat(kept, fresh).shift_left(tables.FIRST_LANE_INPUT)),
+            self.replaced.eq(replaced.shift_left(tables.FIRST_LANE_INPUT)),
+        ]
+
+    def _send(self, m: Module) -> None:
+        poll, lanes = self.poll, self.settings.output_lanes
+        addressed, hits = Data(OUTPUT_LANES), Data(OUTPUT_LANES)
+        m.d.sync += [hits.eq(0), poll.extra.eq(0)]
+        with m.If(poll.sending):
+            m.d.sync += [
+                addressed.eq(Cat(lane.used & (poll.destination == lane.node) for lane in lanes)),
+                hits.eq(Cat(poll.index == lane.offset for lane in lanes) & addressed),
+            ]
+        with m.If(hits.any()):
+            extra = 0
+            for number in range(OUTPUT_LANES):
+                extra |= Mux(hits[number], self.permits.word_select(number, 8), 0)
+            m.d.sync += poll.extra.eq(extra)
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        self._receive(m)
+        self._send(m)
+        return m
