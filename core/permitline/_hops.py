@@ -11,7 +11,9 @@ from dataclasses import dataclass, replace
 from ._fabric import latency, tables
 from ._fabric.lowering import Lanes, Row
 from ._fabric.tables import CLOCK_NS, Start
+from ._layout import FOREIGN_HUB_NS
 from ._timing import CLOCK_SPREAD, NetworkPlan
+from .foreign import DevicePin, ForeignNode
 from .plant import MN_NODE, Output
 
 SLOW = 1 + CLOCK_SPREAD / 2
@@ -58,12 +60,34 @@ class Hops:
         time_ns = clocks * CLOCK_NS * SLOW + (0 if faulting else _CARRIED_BY * self.cycle_ns)
         if source == sink:
             return time_ns + (0 if faulting else self._jitter_ns[source])
-        taking_ns = (latency.SEND + latency.RECORD + 1) * self.plan.medium.clock_ns * SLOW
+        medium = self.plan.medium
+        taking_ns = (medium.latency.send * CLOCK_NS + medium.record_ns) * SLOW
         return time_ns + taking_ns + self.transport_ns(source, sink)
 
     def transport_ns(self, source: int, sink: int) -> float:
         """From the start of a PRes that a change has just missed, to the next one's arrival."""
         return self.cycle_ns + self._jitter_ns[source] + self._arrival_ns(source, sink)
+
+    def from_device_ns(self, pin: DevicePin) -> float:
+        """From a change at a foreign node until the MN has it as it would a pin's."""
+        plan, node = self.plan, self.plan.foreign[pin.node]
+        time_ns = self._jitter_ns[pin.node] + plan.medium.frame_ns(node.pres_bytes) * SLOW
+        time_ns += (plan.path_ns[pin.node] + plan.medium.record_ns) * SLOW
+        if pin.index is None:
+            clocks = tables.LOSS_TICKS * tables.age_period(plan.cycle_ns) + _STOP_CLOCKS
+            return time_ns + (plan.timeout_ns[pin.node] + clocks * CLOCK_NS) * SLOW
+        return time_ns + self._in_device_ns(node) + self.cycle_ns
+
+    def to_device_ns(self, pin: DevicePin) -> float:
+        """From a change of the MN's permit until the foreign node's output has followed."""
+        plan, node = self.plan, self.plan.foreign[pin.node]
+        time_ns = plan.medium.latency.send * CLOCK_NS + plan.medium.frame_ns(node.preq_bytes)
+        time_ns = (time_ns + plan.path_ns[pin.node]) * SLOW + self._jitter_ns[pin.node]
+        return time_ns + self.cycle_ns + self._in_device_ns(node)
+
+    def _in_device_ns(self, node: ForeignNode) -> float:
+        """A device commonly samples its inputs and sets its outputs once a cycle."""
+        return self.cycle_ns + node.delay_ns
 
     def any_rule_ns(self, source: int, sink: int, rows: int) -> float:
         """From pin to pin, for an unfiltered fault and the last row of a table."""
@@ -80,7 +104,7 @@ class Hops:
 
     def release_ns(self, node: int) -> float:
         """From the image to a permit: the last verdict, its epoch, and then a clean one."""
-        rows = self._longest_table(node)
+        rows = self.longest_table(node)
         epoch = latency.RELEASE_PASSES * (rows + latency.PASS_EXTRA) + 2
         return (latency.LANE + rows + 2 * epoch) * CLOCK_NS * SLOW
 
@@ -93,14 +117,16 @@ class Hops:
             asked_ns += plan.chain_ns.get(source, 0)
         rows = len(self._lanes[sink].network)
         clocks = tables.LOSS_TICKS * tables.age_period(plan.cycle_ns) + _STOP_CLOCKS
-        clocks += latency.RECORD + 1 + _lane_clocks(latency.LANE, rows, rows - 1)
-        return (asked_ns + clocks * CLOCK_NS) * SLOW + self._arrival_ns(source, sink)
+        clocks += _lane_clocks(latency.LANE, rows, rows - 1)
+        time_ns = asked_ns + plan.medium.record_ns + clocks * CLOCK_NS
+        return time_ns * SLOW + self._arrival_ns(source, sink)
 
     def cut_off_ns(self, node: int) -> float:
         """From a cut until a CN behind it has found a second SoC overdue, and stopped."""
         last_soc_ns = self.plan.path_ns[node] + self.plan.medium.short_frame_ns
         patience_ns = 2 * self.plan.cycle_ns + self.plan.soc_tolerance_ns
-        return (last_soc_ns + patience_ns + (latency.RECORD + _STOP_CLOCKS) * CLOCK_NS) * SLOW
+        inside_ns = self.plan.medium.record_ns + (_STOP_CLOCKS - 1) * CLOCK_NS
+        return (last_soc_ns + patience_ns + inside_ns) * SLOW
 
     def watchdog_ns(self, watchdog_ns: int) -> float:
         """From an application's last kick until its node has stopped."""
@@ -124,7 +150,7 @@ class Hops:
             self._travel_ns[source, sink] = layout.travel_ns(source, sink, medium.hub_ns)
         return (self._travel_ns[source, sink] + medium.short_frame_ns) * SLOW
 
-    def _longest_table(self, node: int) -> int:
+    def longest_table(self, node: int) -> int:
         return max(len(self._lanes[node].local), len(self._lanes[node].network))
 
     def _readers_of(self, output: Output) -> dict[int, list[_Reader]]:
@@ -137,15 +163,20 @@ def _send_jitter_ns(plan: NetworkPlan) -> dict[int, float]:
     """By node, how much later in its cycle one PRes can start than another.
 
     Each hub adds up to a clock. Under polling, a node also inherits the jitter of every slot before
-    its own, in which the MN may go on at the earliest reply or wait for the timeout.
+    its own, in which the MN may go on at the earliest reply or wait for the timeout. Of a
+    foreign node's hub and slot only the longest times are known.
     """
     jitter_ns: dict[int, float] = {MN_NODE: 0}
-    inherited_ns = 0.0
+    inherited_ns, hubs_ns = 0.0, 0
     medium = plan.medium
     for node in plan.layout.nodes:
-        phases_ns = plan.layout.depth(node) * medium.clock_ns
+        phases_ns = plan.layout.depth(node) * medium.clock_ns + hubs_ns
         jitter_ns[node] = inherited_ns + phases_ns
-        if not plan.chained:
+        if node in plan.foreign:
+            jitter_ns[node] += plan.foreign[node].latency_ns
+            inherited_ns += plan.timeout_ns.get(node, 0) * SLOW
+            hubs_ns += FOREIGN_HUB_NS + medium.hub_ns
+        elif not plan.chained:
             # The plan has rounded each way up to a whole ns.
             round_trip_ns = plan.reply_ns[node] + medium.mn_turnaround_ns - 2 * (phases_ns + 1)
             least_ns = 2 * medium.short_frame_ns + round_trip_ns

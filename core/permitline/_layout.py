@@ -1,6 +1,7 @@
 """How long frames take: the speed of the links, and the hubs and cables between the nodes.
 
-The gateware runs a line at a gigabit. Other speeds and layouts serve `permitline plan` alone.
+The gateware runs a line at 1 Gbit/s or 100 Mbit/s. Other speeds and layouts serve
+`permitline plan` alone.
 """
 
 from __future__ import annotations
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from .plant import Network
 
 CABLE_NS_PER_M = 5
+FOREIGN_HUB_NS = 530
+"""The delay and jitter that device files assume for a hub. It is allowed on top of our own."""
 
 
 @dataclass(frozen=True)
@@ -29,25 +32,41 @@ class Medium:
     byte_ns: float = CLOCK_NS
 
     @property
+    def slow(self) -> bool:
+        return self.byte_ns > CLOCK_NS
+
+    @property
+    def latency(self) -> latency.Link:
+        """In clocks of the fabric, which goes no faster than a gigabit."""
+        return latency.SLOW if self.slow else latency.FAST
+
+    @property
     def clock_ns(self) -> int:
-        """The link layer takes a byte a clock, or several where the fabric can go no faster."""
-        return max(CLOCK_NS, math.ceil(self.byte_ns))
+        """The link's beat, for which each frame that enters a node may have to wait."""
+        return CLOCK_NS * (latency.NIBBLE if self.slow else 1)
 
     @property
     def hub_ns(self) -> int:
-        return (latency.HUB + 1) * self.clock_ns
+        return self.latency.hub * CLOCK_NS + self.clock_ns
 
     @property
     def cn_turnaround_ns(self) -> int:
-        return (latency.CN_TURNAROUND + 1) * self.clock_ns
+        return self.latency.turnaround * CLOCK_NS + self.clock_ns
 
-    @property
-    def mn_turnaround_ns(self) -> int:
-        return (latency.MN_TURNAROUND + 1) * self.clock_ns
+    mn_turnaround_ns = cn_turnaround_ns
 
     @property
     def mn_gap_ns(self) -> int:
-        return latency.MN_GAP * self.clock_ns
+        return self.latency.mn_gap * CLOCK_NS
+
+    @property
+    def record_ns(self) -> int:
+        """From the end of a PRes at the pins until the rules can see it."""
+        return self.latency.record * CLOCK_NS + self.clock_ns
+
+    def frame_ns(self, payload_bytes: int) -> float:
+        """Of a PReq or PRes."""
+        return wire.wire_bytes(wire.PAYLOAD_OFFSET + payload_bytes) * self.byte_ns
 
     @property
     def gap_ns(self) -> float:
@@ -56,7 +75,7 @@ class Medium:
     @property
     def short_frame_ns(self) -> float:
         """SoC, PReq, SoA and a PRes with its interlock record are all of the least length."""
-        return wire.wire_bytes(wire.PAYLOAD_OFFSET + wire.RECORD_BYTES) * self.byte_ns
+        return self.frame_ns(wire.RECORD_BYTES)
 
     @property
     def async_frame_ns(self) -> float:
@@ -67,6 +86,10 @@ class Medium:
 
 
 GIGABIT = Medium()
+
+
+def medium_of(speed_mbit: int) -> Medium:
+    return Medium(8000 / speed_mbit)
 
 
 @dataclass(frozen=True)
@@ -81,10 +104,12 @@ class Layout:
     @classmethod
     def line(cls, network: Network) -> Layout:
         hops = zip(pairwise(network.chain), network.cables_m, strict=True)
-        return cls(
-            network.nodes,
-            {far: (near, network.phy_ns + m * CABLE_NS_PER_M) for (near, far), m in hops},
-        )
+        hubs_ns = {each.node: FOREIGN_HUB_NS for each in network.foreign}
+        links = {
+            far: (near, network.phy_ns + metres * CABLE_NS_PER_M + hubs_ns.get(near, 0))
+            for (near, far), metres in hops
+        }
+        return cls(network.nodes, links)
 
     def depth(self, node: int) -> int:
         """Links between the MN and the node."""

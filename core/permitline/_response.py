@@ -23,6 +23,7 @@ from ._rules import AtLeast, Expression, Faulted, Not
 from ._text import quote
 from ._timing import NetworkPlan
 from .errors import InputError
+from .foreign import DevicePin
 from .plant import MN_NODE, Input, Output, Plant, Rule
 
 WIRE_NS = 500
@@ -85,6 +86,11 @@ class _Step(NamedTuple):
     node: int
     filter_ns: int
     faulting: bool
+    device: DevicePin | None = None
+
+    @classmethod
+    def of(cls, signal: Input, faulting: bool) -> _Step:
+        return cls(signal.node, signal.filter_ns, faulting, signal.device)
 
 
 class Responses:
@@ -131,7 +137,12 @@ class Responses:
         signal = self._plant.output(output)
         hops = self.hops[signal.network]
         time_ns = hops.watchdog_ns(self._plant.watchdog_ns) if halted else 0
-        return math.ceil(time_ns + (0 if node == signal.node else hops.loss_ns(node, signal.node)))
+        if node in hops.plan.foreign:
+            time_ns = hops.from_device_ns(DevicePin(node))
+            time_ns += hops.any_rule_ns(MN_NODE, signal.node, hops.longest_table(signal.node))
+        elif node != signal.node:
+            time_ns += hops.loss_ns(node, signal.node)
+        return math.ceil(time_ns + (hops.to_device_ns(signal.device) if signal.device else 0))
 
     def cut_off_ns(self, network: str, node: int) -> int:
         """From a cut or loss of power between the MN and a CN until all its outputs inhibit."""
@@ -148,22 +159,23 @@ class Responses:
         paths: dict[tuple[int, int], Path] = {}
         for rule, senses in zip(self._plant.rules, self._senses, strict=True):
             inputs = (self._plant.input(name) for name, faulting in sorted(senses) if faulting)
-            groups: dict[int, list[Input]] = defaultdict(list)
+            groups: dict[_Step, list[Input]] = defaultdict(list)
             for signal in inputs if rule.engine == "fabric" else ():
-                if signal.network == network:
-                    groups[signal.node].append(signal)
-            for node, group in groups.items():
+                if signal.network == network and not signal.watches_data:
+                    groups[_Step(signal.node, 0, True, signal.device)].append(signal)
+            for step, group in groups.items():
                 for output in map(self._plant.output, rule.inhibit):
-                    path = self._path(rule, group, output, _Step(node, 0, True))
-                    known = paths.get((node, output.node), path)
-                    paths[node, output.node] = _slowest([known, path])
+                    path = self._path(rule, group, output, step)
+                    pair = (step.device or step).node, (output.device or output).node
+                    paths[pair] = _slowest([paths.get(pair, path), path])
         return paths
 
     def _rule(self, rule: Rule, senses: frozenset[Change]) -> RuleResponse:
         groups: dict[_Step, list[Input]] = defaultdict(list)
         for name, faulting in sorted(senses):
             signal = self._plant.input(name)
-            groups[_Step(signal.node, signal.filter_ns, faulting)].append(signal)
+            if not signal.watches_data:
+                groups[_Step.of(signal, faulting)].append(signal)
         if not groups:
             return RuleResponse(rule, None, None)
         direct = [
@@ -192,12 +204,18 @@ class Responses:
         time_ns = hops.to_image_ns(
             step.node, output.node, faulting=step.faulting, filter_ns=step.filter_ns
         )
-        time_ns += self._plant.network(output.network).scan_of(step.node) * SLOW
+        if step.device:
+            time_ns += hops.from_device_ns(step.device)
+        else:
+            time_ns += self._plant.network(output.network).scan_of(step.node) * SLOW
+        if output.device:
+            time_ns += hops.to_device_ns(output.device)
         if inhibits:
             time_ns += hops.trip_ns(step.node, channel, output, step.faulting)
         else:
             time_ns += hops.release_ns(output.node)
-        needs_frames = step.node != output.node or not step.faulting
+        by_device = bool(step.device or output.device)
+        needs_frames = step.node != output.node or not step.faulting or by_device
         return Bound(time_ns, time_ns + needs_frames * hops.cycle_ns)
 
     def _between(self, cause: Change, effect: Change) -> Bound:
@@ -222,7 +240,7 @@ class Responses:
         if cause not in self._effects:
             name, faulting = cause
             signal = self._plant.input(name)
-            step = _Step(signal.node, signal.filter_ns, faulting)
+            step = _Step.of(signal, faulting)
             effects: dict[Change, Bound] = {}
             for number in self._reading[name]:
                 rule = self._plant.rules[number]

@@ -7,21 +7,23 @@ when the frame before has passed it.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from ._fabric import latency
 from ._fabric.tables import CLOCK_NS
 from ._layout import CABLE_NS_PER_M as CABLE_NS_PER_M
-from ._layout import GIGABIT, Layout, Medium
+from ._layout import GIGABIT, Layout, Medium, medium_of
 from ._units import format_duration
 from .errors import InputError
 
 if TYPE_CHECKING:
+    from .foreign import ForeignNode
     from .plant import Network, Plant
 
 MAX_CYCLE_NS = 1_000_000_000
+MAX_TIMEOUT_NS = 60_000_000
 CLOCK_SPREAD = 200e-6
 
 CHAIN_GUARD_NS = 50
@@ -44,7 +46,8 @@ class NetworkPlan:
     chain_ns: dict[int, int]
     """The PResTimeFirst that the measurement will not exceed; empty if polled."""
     timeout_ns: dict[int, int]
-    """From the start of a PReq to the MN's next frame if no PRes comes; empty if chained."""
+    """From the start of a PReq to the MN's next frame if no PRes comes; empty if chained, and
+    without the async-only nodes."""
     chain_timeout_ns: int
     """From the start of the MN's PRes to its next frame if the last CN is silent; 0 if polled."""
     async_timeout_ns: int
@@ -54,6 +57,13 @@ class NetworkPlan:
     """From the start of the SoC until the wire is free for the next, if every timeout runs out."""
     medium: Medium
     layout: Layout
+    foreign: dict[int, ForeignNode] = field(default_factory=dict)
+    first_poll_ns: int = 0
+    """From the start of the MN's PRes to the first PReq, if a foreign node needs time before it."""
+
+    def slots_ns(self) -> dict[int, int]:
+        """The timeouts of the longest cycle: multiplexed nodes of other turns are left out."""
+        return _longest_turn(self.timeout_ns, self.foreign)
 
 
 def chain_step_ns(sync_delay_ns: float, medium: Medium = GIGABIT) -> int:
@@ -66,23 +76,29 @@ def plan_network(
     network: Network,
     *,
     rule_rows: int = 0,
-    medium: Medium = GIGABIT,
+    medium: Medium | None = None,
     layout: Layout | None = None,
 ) -> NetworkPlan:
     """Plan a network whose longest rule table has `rule_rows` rows. By default it is a line."""
     layout = layout or Layout.line(network)
+    medium = medium or medium_of(network.speed_mbit)
+    foreign = {each.node: each for each in network.foreign}
     path_ns = {
         node: math.ceil(round(layout.place_ns(node, medium.hub_ns) - medium.hub_ns, 6))
         for node in layout.nodes
     }
     reply_ns = {node: 2 * path_ns[node] + medium.cn_turnaround_ns for node in layout.nodes}
+    for node, each in foreign.items():
+        reply_ns[node] = max(reply_ns[node], 2 * path_ns[node] + each.latency_ns)
     frame_ns, guard_ns = medium.short_frame_ns, SLOT_GUARD_CLOCKS * medium.clock_ns
     own_frame_ns = frame_ns + medium.mn_gap_ns
 
-    def slot_ns(wait_ns: int) -> int:
-        length_ns = 2 * frame_ns + wait_ns + medium.mn_turnaround_ns
+    def slot_ns(wait_ns: int, node: ForeignNode | None = None) -> int:
+        sizes = (node.preq_bytes, node.pres_bytes) if node else (0, 0)
+        length_ns = sum(map(medium.frame_ns, sizes)) + wait_ns + medium.mn_turnaround_ns
         return medium.whole_clocks(length_ns * (1 + CLOCK_SPREAD) + guard_ns)
 
+    first_poll_ns = medium.whole_clocks(max((n.first_poll_ns for n in network.foreign), default=0))
     last = layout.nodes[-1]
     chained = network.schedule == "chained"
     chain_ns, timeout_ns, chain_timeout_ns = {}, {}, 0
@@ -92,16 +108,25 @@ def plan_network(
         chain_timeout_ns = slot_ns(chain_ns[last] + reply_ns[last])
         polling_ns: float = chain_timeout_ns
     else:
-        timeout_ns = {node: slot_ns(reply_ns[node]) for node in layout.nodes}
-        polling_ns = own_frame_ns + sum(timeout_ns.values())
+        idle = {node for node, each in foreign.items() if each.access == "async-only"}
+        polled = (node for node in layout.nodes if node not in idle)
+        timeout_ns = {node: slot_ns(reply_ns[node], foreign.get(node)) for node in polled}
+        polling_ns = max(own_frame_ns, first_poll_ns)
+        polling_ns += sum(_longest_turn(timeout_ns, foreign).values())
+        # A step that is left out still takes a moment, as one with an empty frame does.
+        polling_ns += network.multiplex and len(foreign) * latency.MN_GAP * CLOCK_NS
 
     async_timeout_ns = medium.whole_clocks(
         frame_ns + max(reply_ns.values()) + medium.mn_turnaround_ns + guard_ns
     )
     frames_ns = own_frame_ns + polling_ns + async_timeout_ns + medium.async_frame_ns + medium.gap_ns
-    shortest_ns = 1000 * math.ceil(max(frames_ns, _evaluation_ns(rule_rows)) / 1000)
+    least_ns = (each.cycle_range_ns[0] for each in network.foreign)
+    shortest_ns = 1000 * math.ceil(max(frames_ns, _evaluation_ns(rule_rows), *least_ns) / 1000)
     cycle_ns = network.cycle_ns or shortest_ns
     _check_cycle(plant, network, cycle_ns, shortest_ns)
+    if max(async_timeout_ns, first_poll_ns, *timeout_ns.values()) > MAX_TIMEOUT_NS:
+        cause = f"a reply may take {format_duration(MAX_TIMEOUT_NS)} at most"
+        raise InputError(f"network {network.name!r}: {cause}", plant.path, network.line)
     return NetworkPlan(
         cycle_ns=cycle_ns,
         shortest_cycle_ns=shortest_ns,
@@ -116,7 +141,18 @@ def plan_network(
         frames_ns=frames_ns,
         medium=medium,
         layout=layout,
+        foreign=foreign,
+        first_poll_ns=first_poll_ns,
     )
+
+
+def _longest_turn(timeout_ns: dict[int, int], foreign: dict[int, ForeignNode]) -> dict[int, int]:
+    turns = {node: foreign[node].turn if node in foreign else 0 for node in timeout_ns}
+    choices = (
+        {node: time_ns for node, time_ns in timeout_ns.items() if turns[node] in (0, turn)}
+        for turn in sorted({0, *turns.values()})
+    )
+    return max(choices, key=lambda chosen: sum(chosen.values()))
 
 
 def _chain_ns(medium: Medium, layout: Layout) -> dict[int, int]:
@@ -141,6 +177,9 @@ def _check_cycle(plant: Plant, network: Network, cycle_ns: int, shortest_ns: int
         cause = f"is shorter than the shortest safe one, {format_duration(shortest_ns)}"
     elif cycle_ns > MAX_CYCLE_NS:
         cause = f"is longer than the limit of {format_duration(MAX_CYCLE_NS)}"
+    elif hasty := [n for n in network.foreign if 0 < n.cycle_range_ns[1] < cycle_ns]:
+        longest = format_duration(hasty[0].cycle_range_ns[1])
+        cause = f"is longer than the {longest} that node {hasty[0].node} can follow"
     else:
         return
     raise InputError(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from permitline._powerlink.wire import MN
 from permitline._rules import Expression, canonical, inputs_of
 from permitline._text import hint, quote
 from permitline.errors import InputError
+from permitline.foreign import DevicePin, ForeignNode
 
 __all__ = [
     "INPUT_CHANNELS",
@@ -48,6 +49,20 @@ class Network:
     line: int | None = field(default=None, compare=False)
     scans_ns: tuple[tuple[int, int], ...] = field(default=(), kw_only=True)
     """Each node whose inputs are multiplexed, with its scan time."""
+    speed_mbit: int = field(default=1000, kw_only=True)
+    foreign: tuple[ForeignNode, ...] = field(default=(), kw_only=True)
+    """Those of `nodes` that are other makers', in cable order."""
+    multiplex: int = field(default=0, kw_only=True)
+    """Cycles in the multiplexed cycle; 0 if no node is multiplexed."""
+
+    @property
+    def own_nodes(self) -> tuple[int, ...]:
+        """The CNs that run Permitline, in cable order."""
+        others = {each.node for each in self.foreign}
+        return tuple(node for node in self.nodes if node not in others)
+
+    def foreign_node(self, node: int) -> ForeignNode | None:
+        return next((each for each in self.foreign if each.node == node), None)
 
     def scan_of(self, node: int) -> int:
         """How late a node's multiplexer can show a change of an input, in ns; 0 without one."""
@@ -76,6 +91,13 @@ class Input:
     description: str = ""
     path: Path | None = field(default=None, compare=False)
     line: int | None = field(default=None, compare=False)
+    device: DevicePin | None = field(default=None, kw_only=True)
+    """Set if it lies on a foreign node. `node` and `channel` are then where the MN handles it."""
+
+    @property
+    def watches_data(self) -> bool:
+        """It is no row of the signal list, but faults while a foreign node's data is stale."""
+        return self.device is not None and self.device.index is None
 
 
 @dataclass(frozen=True)
@@ -95,6 +117,8 @@ class Output:
     line: int | None = field(default=None, compare=False)
     readback: bool = False
     remote: bool = False
+    device: DevicePin | None = field(default=None, kw_only=True)
+    """As for an input."""
 
 
 @dataclass(frozen=True)
@@ -222,6 +246,11 @@ class Plant:
             form["remote"] = remote
         if scans := sorted((n.name, n.scans_ns) for n in self.networks if n.scans_ns):
             form["scans"] = scans
+        if slow := sorted(n.name for n in self.networks if n.speed_mbit == 100):
+            form["slow"] = slow
+        if foreign := sorted((n.name, _foreign_form(n)) for n in self.networks if n.foreign):
+            pins = [(s.name, astuple(s.device)) for s in self._signals.values() if s.device]
+            form["foreign"] = (foreign, sorted(pins))
         return _sha256(json.dumps(form, sort_keys=True, separators=(",", ":")))
 
     @cached_property
@@ -235,6 +264,20 @@ class Plant:
             for name in rule.inhibit:
                 rules[name].append(rule)
         return rules
+
+
+def _foreign_form(network: Network) -> list[object]:
+    return [
+        network.multiplex,
+        *(
+            [
+                (n.node, n.access, n.turn, n.identity, n.preq_bytes, n.pres_bytes, n.pdo_version),
+                (n.latency_ns, n.first_poll_ns, n.cycle_range_ns),
+                [(index, sub, data.hex()) for index, sub, data in (*n.configuration, *n.mapping)],
+            ]
+            for n in network.foreign
+        ),
+    ]
 
 
 def _sha256(text: str) -> str:

@@ -10,11 +10,12 @@ from functools import lru_cache
 from permitline._fabric import tables
 from permitline._fabric.lowering import Lanes, lower
 from permitline._fabric.tables import Setting
+from permitline._powerlink import wire
 from permitline._text import quote
 from permitline._timing import NetworkPlan, plan_network
 from permitline._units import format_duration
 from permitline.errors import InputError
-from permitline.plant import Input, Output, Plant, Rule
+from permitline.plant import MN_NODE, Input, Output, Plant, Rule
 
 Table = tuple[tuple[int, ...], ...]
 """Rows of 32-bit words, each ending in its check word. Row i goes to word i * ROW_STRIDE_WORDS."""
@@ -72,7 +73,8 @@ def compile_node(plant: Plant, network_name: str, node_id: int) -> NodeTables:
     """The tables of one node. Raises `InputError` if any node of its network does not fit."""
     nodes = _lower_network(plant, network_name)
     if node_id not in nodes:
-        raise InputError(f"network {quote(network_name)} has no node {node_id}", plant.path)
+        kind = "Permitline node" if node_id in plant.network(network_name).nodes else "node"
+        raise InputError(f"network {quote(network_name)} has no {kind} {node_id}", plant.path)
     node = nodes[node_id]
     plan = compiled_plan(plant, network_name)
     identity = tables.network_identity(plant.config_hash, network_name)
@@ -121,7 +123,8 @@ def check_capacity(plant: Plant) -> list[Usage]:
 # Every node's cycle depends on the longest table of the network, so all are lowered together.
 @lru_cache(maxsize=8)
 def _lower_network(plant: Plant, network: str) -> dict[int, _Node]:
-    return {node: _lower_node(plant, network, node) for node in plant.network(network).chain}
+    nodes = (MN_NODE, *plant.network(network).own_nodes)
+    return {node: _lower_node(plant, network, node) for node in nodes}
 
 
 def _lower_node(plant: Plant, network: str, node: int) -> _Node:
@@ -218,6 +221,16 @@ def _settings(plant: Plant, node: _Node, identity: int, cycle_ns: int) -> list[i
         outputs=_mask(output.channel for output in node.outputs if output.readback),
         period=tables.READBACK_PERIOD_CLOCKS,
     )
+    for signals, first_row, first_channel in (
+        (inputs, Setting.INPUT_LANES, tables.FIRST_LANE_INPUT),
+        (node.outputs, Setting.OUTPUT_LANES, 0),
+    ):
+        for signal in signals:
+            if signal.device and signal.device.index is not None:
+                row, word = divmod((signal.channel - first_channel) // 8, tables.SETTING_WORDS)
+                offset = wire.PAYLOAD_OFFSET + signal.device.payload_bit // 8
+                lane = tables.LANE.pack(node=signal.device.node, offset=offset, used=1)
+                rows[first_row + row] |= lane << 32 * word
 
     unused = _mask(set(range(tables.INPUTS)) - {s.channel for s in inputs})
     rows[Setting.MODE_BYPASS : Setting.MODE_BYPASS + tables.MODES] = [unused] * tables.MODES

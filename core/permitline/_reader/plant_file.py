@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from permitline import examples
+from permitline._reader import foreign_nodes, gateway
 from permitline._reader.decoding import check_encoding
+from permitline._reader.foreign_nodes import Described
 from permitline._reader.signal_list import read_signals
 from permitline._reader.toml import Table, read_toml
 from permitline._rules import match_names, parse_rule
@@ -31,6 +34,11 @@ _TOP_KEYS = (
     *("format", "name", "pv_prefix", "signals", "encoding", "sheet"),
     *("modes", "start_mode", "watchdog", "response", "network", "rule", "wire"),
 )
+_NETWORK_KEYS = (
+    *("name", "nodes", "cable", "schedule", "cycle", "phy", "scan"),
+    *("speed", "foreign", "multiplex"),
+)
+_SPEEDS_MBIT = {"1G": 1000, "100M": 100}
 _IDENTIFIER = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
 _PV_PREFIX = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_:+-]{0,39}")
 
@@ -58,9 +66,12 @@ def read_plant(source: str | os.PathLike[str]) -> Plant:
         outputs=(),
         rules=(),
     )
-    signals = _signals(top, plant)
+    tables = dict(zip((n.name for n in networks), top.tables("network", MAX_NETWORKS), strict=True))
+    described = {n.name: foreign_nodes.describe(tables[n.name], n.nodes) for n in networks}
+    signals = gateway.seat(_signals(top, plant, described), described)
     plant = replace(
         plant,
+        networks=tuple(_with_foreign(n, tables[n.name], described[n.name]) for n in networks),
         inputs=tuple(signal for signal in signals if isinstance(signal, Input)),
         outputs=tuple(signal for signal in signals if isinstance(signal, Output)),
     )
@@ -119,7 +130,7 @@ def _modes(top: Table) -> tuple[str, ...]:
 def _networks(top: Table) -> tuple[Network, ...]:
     networks: list[Network] = []
     for table in top.tables("network", MAX_NETWORKS):
-        table.allow(("name", "nodes", "cable", "schedule", "cycle", "phy", "scan"), _TOP_KEYS)
+        table.allow(_NETWORK_KEYS, _TOP_KEYS)
         name = table.get("name", str)
         with table.blame("name"):
             _check_identifier("network", name, [network.name for network in networks])
@@ -134,21 +145,30 @@ def _networks(top: Table) -> tuple[Network, ...]:
         if cycle_ns is not None and cycle_ns % US:
             cause = "'cycle' must be whole microseconds, the unit of POWERLINK's cycle length"
             raise table.error(cause, "cycle")
+        usual = "polled" if table.raw("foreign", []) else "chained"
         networks.append(
             Network(
                 name=name,
                 nodes=tuple(nodes),
                 cables_m=_cables(table, len(nodes)),
-                schedule=table.choice("schedule", ("chained", "polled"), "chained"),
+                schedule=table.choice("schedule", ("chained", "polled"), usual),
                 cycle_ns=cycle_ns,
                 phy_ns=table.duration("phy", *PHY_RANGE_NS, "400ns"),
                 line=table.line(),
                 scans_ns=_scans(table, (MN_NODE, *nodes)),
+                speed_mbit=_SPEEDS_MBIT[table.choice("speed", tuple(_SPEEDS_MBIT), "1G")],
             )
         )
     if not networks:
         raise top.error("a plant needs at least one [[network]]")
     return tuple(networks)
+
+
+def _with_foreign(network: Network, table: Table, described: dict[int, Described]) -> Network:
+    if described and network.schedule != "polled":
+        raise table.error('a network with foreign nodes needs schedule = "polled"', "schedule")
+    foreign, multiplex = foreign_nodes.finish(table, described.values())
+    return replace(network, foreign=foreign, multiplex=multiplex)
 
 
 def _scans(table: Table, chain: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
@@ -183,7 +203,9 @@ def _cables(table: Table, hops: int) -> tuple[float, ...]:
     return tuple(lengths)
 
 
-def _signals(top: Table, plant: Plant) -> list[Input | Output]:
+def _signals(
+    top: Table, plant: Plant, foreign: Mapping[str, Container[int]]
+) -> list[Input | Output]:
     path = top.path.parent / top.get("signals", str).replace("\\", "/")
     if not os.path.isfile(path):
         raise top.error(f"the signal list {path} is not a file", "signals")
@@ -191,12 +213,13 @@ def _signals(top: Table, plant: Plant) -> list[Input | Output]:
     if encoding is not None:
         with top.blame("encoding"):
             check_encoding(encoding)
-    return read_signals(path, plant.networks, plant.modes, encoding, sheet)
+    return read_signals(path, plant.networks, plant.modes, encoding, sheet, foreign)
 
 
 def _rules(top: Table, plant: Plant) -> tuple[Rule, ...]:
     inputs = {signal.name: signal for signal in plant.inputs}
     outputs = {signal.name: signal for signal in plant.outputs}
+    named = {name: signal for name, signal in inputs.items() if not signal.watches_data}
     rules = []
     references = 0
     required_ns = _response(top, None)
@@ -204,7 +227,8 @@ def _rules(top: Table, plant: Plant) -> tuple[Rule, ...]:
         table.allow(("name", "when", "inhibit", "engine", "response"), _TOP_KEYS)
         name, when = _label(table), table.get("when", str)
         with table.blame("when", prefix=f"rule {quote(name)}: "):
-            expression = parse_rule(when, inputs, plant.modes, outputs)
+            expression = parse_rule(when, named, plant.modes, outputs)
+        expression = gateway.guarded(expression, inputs, plant.modes)
         engine = table.choice("engine", ("fabric", "ps"), "fabric")
         rule = Rule(name, when, expression, _inhibit(table, inputs, outputs), engine, table.line())
         with table.blame("when", prefix=f"rule {quote(name)}: "):
@@ -265,6 +289,10 @@ def _wires(top: Table, plant: Plant) -> tuple[Wire, ...]:
             source = plant.output(table.get("from", str))
         with table.blame("to", prefix="a wire runs to an input: "):
             target = plant.input(table.get("to", str))
+        for key, signal in (("from", source), ("to", target)):
+            if signal.device:
+                cause = f"{quote(signal.name)} is on a foreign node; a wire joins Permitline nodes"
+                raise table.error(cause, key)
         if first := wires.get(target.name):
             cause = f"{quote(target.name)} is already driven by the wire on line {first.line}"
             raise table.error(cause, "to")
@@ -280,7 +308,7 @@ def _warnings(plant: Plant) -> tuple[str, ...]:
     unused = [
         located(f"no rule uses the input {quote(i.name)}", i.path, i.line)
         for i in plant.inputs
-        if i.name not in used
+        if i.name not in used and not i.watches_data
     ]
     unruled = [
         located(
@@ -291,4 +319,14 @@ def _warnings(plant: Plant) -> tuple[str, ...]:
         for o in plant.outputs
         if not plant.rules_of(o.name) and not o.remote
     ]
-    return (*unruled, *unused)
+    fast = [
+        located(
+            f"network {quote(n.name)} has foreign nodes, and runs at 1 Gbit/s; standard devices"
+            ' need speed = "100M"',
+            plant.path,
+            n.line,
+        )
+        for n in plant.networks
+        if n.foreign and n.speed_mbit != 100
+    ]
+    return (*fast, *unruled, *unused)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,6 +27,7 @@ from permitline._reader.form import SIGNALS, Form
 from permitline._text import hint, quote
 from permitline._units import SECOND, parse_duration_ns
 from permitline.errors import InputError
+from permitline.foreign import DevicePin
 from permitline.plant import INPUT_CHANNELS, MN_NODE, OUTPUT_CHANNELS, Input, Network, Output
 
 MAX_BYTES = 16 << 20
@@ -35,6 +36,11 @@ MAX_FILTER_NS = 60 * SECOND
 # What EPICS allows in a record name, less the marks that rules, scenarios and CSV files use.
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_:+<>{}-]{0,59}")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_OBJECT_BIT = re.compile(
+    r"0x(?P<index>[0-9a-f]{4})(/(?P<sub>0x[0-9a-f]{1,2}|[0-9]{1,3}))?(\.(?P<bit>[0-9]{1,4}))?"
+)
+# The digital inputs and outputs of the I/O profile CiA 401, eight to a sub-index.
+_DIGITAL = {"in": 0x6000, "out": 0x6200}
 _RESETS = {"manual": True, "auto": False, "automatic": False}
 _YES_NO = {
     **dict.fromkeys(("yes", "y", "true", "1"), True),
@@ -51,8 +57,12 @@ def read_signals(
     modes: Sequence[str],
     encoding: str | None = None,
     sheet: str | None = None,
+    foreign: Mapping[str, Container[int]] | None = None,
 ) -> list[Input | Output]:
-    """Every signal of a CSV or xlsx file, in the file's order."""
+    """Every signal of a CSV or xlsx file, in the file's order.
+
+    Those on the `foreign` nodes of a network have their `device`, and no channel yet.
+    """
     rows = read_rows(path, encoding, sheet)
     start = find_header(rows, path)
     header_line, header = rows[start]
@@ -64,7 +74,7 @@ def read_signals(
         raise error.at(path, header_line) from None
 
     by_name: dict[str, Input | Output] = {}
-    by_pin: dict[tuple[str, int, type, int], Input | Output] = {}
+    by_pin: dict[tuple[str, int, type, object], Input | Output] = {}
     for line, cells in rows[start + 1 :]:
         record = {name: trim(cells[i]) if i < len(cells) else "" for name, i in places.items()}
         if _is_no_signal(cells, record, places):
@@ -75,14 +85,14 @@ def read_signals(
                     f"this row has more cells than the header's {len(header)};"
                     " put quotes around text that holds the separator"
                 )
-            signal = _signal(record, networks, modes, path, line)
+            signal = _signal(record, networks, modes, foreign or {}, path, line)
             if first := by_name.get(signal.name):
                 raise InputError(f"duplicate name {quote(first.name)}, first on line {first.line}")
-            pin = (signal.network, signal.node, type(signal), signal.channel)
+            pin = (signal.network, signal.node, type(signal), signal.device or signal.channel)
             if first := by_pin.get(pin):
                 raise InputError(
                     f"duplicate channel: {quote(signal.name)} is on {type(signal).__name__.lower()}"
-                    f" {signal.channel} of node {signal.node}, as is {quote(first.name)}"
+                    f" {pin[-1]} of node {signal.node}, as is {quote(first.name)}"
                     f" on line {first.line}"
                 )
         except InputError as error:
@@ -117,7 +127,12 @@ def _is_no_signal(cells: list[str], record: dict[str, str], places: dict[str, in
 
 
 def _signal(
-    record: dict[str, str], networks: Sequence[Network], modes: Sequence[str], path: Path, line: int
+    record: dict[str, str],
+    networks: Sequence[Network],
+    modes: Sequence[str],
+    foreign: Mapping[str, Container[int]],
+    path: Path,
+    line: int,
 ) -> Input | Output:
     for column in (*REQUIRED, *SETTINGS):
         if record.get(column) == workbook.UNCALCULATED:
@@ -141,7 +156,8 @@ def _signal(
             f" or {MN_NODE} for the MN"
         )
     direction = _choose("direction", record["direction"], DIRECTIONS)
-    channel = _whole("channel", record["channel"])
+    is_foreign = node in foreign.get(network.name, ())
+    channel = 0 if is_foreign else _whole("channel", record["channel"])
     channels = INPUT_CHANNELS if direction == "in" else OUTPUT_CHANNELS
     if channel >= channels:
         raise InputError(f"{direction}put channels run from 0 to {channels - 1}, not {channel}")
@@ -150,6 +166,7 @@ def _signal(
         "description": record.get("description", ""),
         "path": path,
         "line": line,
+        "device": _device_pin(record["channel"], node, direction) if is_foreign else None,
     }
     flags: dict[str, Any] = {}
     for column in OUTPUT_ONLY:
@@ -161,7 +178,24 @@ def _signal(
     if direction == "in":
         return Input(name, network.name, node, channel, **_settings(record, modes), **common)
     _refuse_input_settings(record, modes)
+    if is_foreign and flags["readback"]:
+        raise InputError("an output of a foreign node cannot have 'readback'")
     return Output(name, network.name, node, channel, **flags, **common)
+
+
+def _device_pin(cell: str, node: int, direction: str) -> DevicePin:
+    word = _number_form(cell)
+    if re.fullmatch(r"[0-9]{1,4}", word):
+        byte, bit = divmod(int(word), 8)
+        return DevicePin(node, _DIGITAL[direction], byte + 1, bit)
+    if not (match := _OBJECT_BIT.fullmatch(word)):
+        raise InputError(
+            f"'channel' on a foreign node is a number, or an object's bit as in 0x6000/1.3;"
+            f" not {quote(cell)}"
+        )
+    sub_index = match["sub"] or "0"
+    sub = int(sub_index, 16 if sub_index.startswith("0x") else 10)
+    return DevicePin(node, int(match["index"], 16), sub, int(match["bit"] or 0))
 
 
 def _settings(record: dict[str, str], modes: Sequence[str]) -> dict[str, Any]:

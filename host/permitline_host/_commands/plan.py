@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("other conditions than the plant states").add_argument
     add("--profile", choices=PROFILES, default="permitline", help="whose hardware")
     add("--layout", choices=LAYOUTS, default="line")
-    add("--speed", choices=SPEEDS, default="1G", help="of the links, in bit/s")
+    add("--speed", choices=SPEEDS, help="of the links, in bit/s; by default the plant's")
     add("--schedule", choices=("chained", "polled"))
     add("--phy", metavar="TIME", help="the latency of a link's two PHYs, as in 400ns")
     add("--cable", metavar="LENGTH", help="between neighbouring nodes, as in 24m")

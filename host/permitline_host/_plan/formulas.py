@@ -9,7 +9,7 @@ from typing import Any
 from permitline._fabric.compiler import longest_table
 from permitline._hops import SLOW, Hops
 from permitline._powerlink import wire
-from permitline._response import Path
+from permitline._response import Path, Responses
 from permitline._timing import NetworkPlan
 from permitline.plant import MN_NODE, Network, Plant
 
@@ -26,14 +26,23 @@ def path_figures(path: Path | None) -> dict[str, Any]:
 
 
 def network_figures(
-    plant: Plant, name: str, hops: Hops, paths: dict[tuple[int, int], Path]
+    plant: Plant, name: str, responses: Responses, paths: dict[tuple[int, int], Path]
 ) -> dict[str, Any]:
+    hops = responses.hops[name]
+    foreign_ns = [
+        bound.no_loss_ns
+        for signal in plant.inputs
+        if signal.network == name and signal.watches_data
+        for bound in responses.trips(signal.name).values()
+        if math.isfinite(bound.no_loss_ns)
+    ]
     plan, pairs = hops.plan, hops.pairs()
     local = _slowest(path for (source, sink), path in paths.items() if source == sink)
     network = plant.network(name)
     resets_ns = [
         network.scan_of(p[0]) * SLOW + hops.to_image_ns(*p, faulting=False) + hops.release_ns(p[1])
         for p in paths
+        if plan.foreign.keys().isdisjoint(p)
     ]
     return {
         "cycle_ns": plan.cycle_ns,
@@ -41,8 +50,8 @@ def network_figures(
         **path_figures(_slowest(paths.values())),
         "local_response_ns": local and local.bound.ns(),
         "end_to_end_ns": end_to_end_ns(plan, longest_table(plant, name)) + scan_ns(network),
-        "lost_node_ns": _longest(hops.loss_ns(*pair) for pair in pairs),
-        "cut_off_ns": _longest(map(hops.cut_off_ns, plan.layout.nodes)),
+        "lost_node_ns": _longest([*(hops.loss_ns(*pair) for pair in pairs), *foreign_ns]),
+        "cut_off_ns": _longest(map(hops.cut_off_ns, network.own_nodes)),
         "auto_reset_ns": _longest(resets_ns),
         "phases": _phases(plan),
         "slots": _slots(plan),
@@ -93,6 +102,8 @@ def setup(hops: Hops, jitter_ns: float) -> Setup:
         async_frame_ns=medium.async_frame_ns,
         async_timeout_ns=plan.async_timeout_ns,
         listeners=frozenset(hops.pairs()),
+        reserved_ns={node: plan.slots_ns().get(node, 0) for node in plan.foreign},
+        first_poll_ns=plan.first_poll_ns,
     )
 
 
@@ -114,13 +125,16 @@ def bandwidth(
 
 
 def _bandwidth(plan: NetworkPlan) -> dict[str, float]:
-    medium, nodes = plan.medium, len(plan.layout.nodes)
+    medium, nodes = plan.medium, len(plan.layout.nodes) - len(plan.foreign)
     frames = 3 + nodes * (1 if plan.chained else 2)
     short, long = (
         round(t / medium.byte_ns) for t in (medium.short_frame_ns, medium.async_frame_ns)
     )
-    data_bytes = (nodes + 1) * wire.RECORD_BYTES
-    return bandwidth(plan.cycle_ns, medium.byte_ns, frames * short, long, data_bytes)
+    polled = (plan.foreign[node] for node in plan.slots_ns() if node in plan.foreign)
+    sizes = [size for node in polled for size in (node.preq_bytes, node.pres_bytes)]
+    cyclic_bytes = frames * short + round(sum(map(medium.frame_ns, sizes)) / medium.byte_ns)
+    data_bytes = (nodes + 1) * wire.RECORD_BYTES + sum(sizes)
+    return bandwidth(plan.cycle_ns, medium.byte_ns, cyclic_bytes, long, data_bytes)
 
 
 def _phases(plan: NetworkPlan) -> dict[str, float]:
@@ -144,6 +158,8 @@ def _slots(plan: NetworkPlan) -> list[dict[str, Any]]:
         if plan.chained:
             before_ns, end_ns = end_ns, slot_ns + plan.chain_ns[node]
             slot_ns = end_ns - before_ns
+        elif node in plan.foreign:
+            slot_ns = plan.timeout_ns.get(node, 0)
         slots.append(
             {
                 "node": node,

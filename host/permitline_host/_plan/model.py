@@ -55,6 +55,9 @@ class Setup:
     async_timeout_ns: float = 0
     listeners: frozenset[tuple[int, int]] = frozenset()
     """Each pair is a node, and another that relies on its PRes."""
+    reserved_ns: dict[int, float] = field(default_factory=dict)
+    """Foreign nodes are not modelled: this time is set aside for each."""
+    first_poll_ns: float = 0
 
     @property
     def events_per_cycle(self) -> int:
@@ -135,6 +138,7 @@ class _Network:
         self._errors = {
             expected: 0
             for node in setup.layout.nodes
+            if node not in setup.reserved_ns
             for expected in (
                 (MN, node, Message.PRES),
                 *((node, MN, message) for message in (Message.SOC, poll, Message.SOA)),
@@ -180,10 +184,16 @@ class _Network:
 
     def _poll(self) -> _Steps:
         if self._setup.mn_sends_pres:
+            until_ns = self.env.now + self._setup.first_poll_ns
             yield from self._announce(Message.PRES)
+            if until_ns > self.env.now:
+                yield self.env.timeout(until_ns - self.env.now)
         for node in self._setup.layout.nodes:
             began_ns = self.env.now
-            yield from self._ask(Message.PREQ, node, self._setup.poll_frame_ns)
+            if node in self._setup.reserved_ns:
+                yield self.env.timeout(self._setup.reserved_ns[node])
+            else:
+                yield from self._ask(Message.PREQ, node, self._setup.poll_frame_ns)
             self.outcome.slots_ns[node].append(self.env.now - began_ns)
 
     def _ask(self, message: Message, node: int, length_ns: float) -> _Steps:

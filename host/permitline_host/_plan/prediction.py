@@ -37,7 +37,7 @@ class Options:
 
     profile: str = "permitline"
     layout: str = "line"
-    speed: str = "1G"
+    speed: str | None = None
     schedule: str | None = None
     phy_ns: int | None = None
     cable_m: float | None = None
@@ -52,10 +52,12 @@ class Options:
 
     @property
     def buildable(self) -> bool:
-        return (self.profile, self.layout, self.speed) == ("permitline", "line", "1G")
+        return (self.profile, self.layout) == ("permitline", "line") and self.speed != "10G"
 
 
 def predict(plant: Plant, options: Options) -> dict[str, Any]:
+    if all(_speed(network, Options()) == options.speed for network in plant.networks):
+        options = replace(options, speed=None)
     networks = [_varied(network, options) for network in plant.networks]
     rules: list[RuleResponse] = []
     if options.profile == "thesis":
@@ -69,12 +71,15 @@ def predict(plant: Plant, options: Options) -> dict[str, Any]:
         "kind": "predicted",
         "plant": plant.name,
         "config_hash": plant.config_hash,
-        **{key: getattr(options, key) for key in ("profile", "layout", "speed")},
+        "profile": options.profile,
+        "layout": options.layout,
+        "speed": min((_speed(network, options) for network in networks), key=SPEEDS.__getitem__),
         "as_stated": options.as_stated,
         "buildable": options.buildable,
         "networks": {
             network.name: {
                 "schedule": network.schedule,
+                "speed": _speed(network, options),
                 "nodes": network.nodes,
                 "cables_m": network.cables_m,
                 "phy_ns": network.phy_ns,
@@ -89,11 +94,17 @@ def predict(plant: Plant, options: Options) -> dict[str, Any]:
     }
 
 
+def _speed(network: Network, options: Options) -> str:
+    return options.speed or ("100M" if network.speed_mbit == 100 else "1G")
+
+
 def _varied(network: Network, options: Options) -> Network:
     if options.cable_m is not None:
         network = replace(network, cables_m=(options.cable_m,) * len(network.nodes))
     if options.profile == "thesis":
         return replace(thesis.without_phys(network), scans_ns=())
+    if network.foreign and options.schedule == "chained":
+        raise InputError(f"--schedule: network {network.name!r} has foreign nodes, so it is polled")
     return replace(
         network,
         schedule=options.schedule or network.schedule,
@@ -106,7 +117,7 @@ def _plan(plant: Plant, network: Network, options: Options) -> NetworkPlan:
         plant,
         network,
         rule_rows=longest_table(plant, network.name),
-        medium=Medium(8e9 / SPEEDS[options.speed]),
+        medium=Medium(8e9 / SPEEDS[_speed(network, options)]),
         layout=LAYOUTS[options.layout](network),
     )
 
@@ -131,14 +142,20 @@ def _by_permitline(
         for pair, transport_ns in outcome.transport_ns.items()
         if pair in paths
     ]
-    model["cycle_ns"] = 1000 * math.ceil(max(outcome.busy_ns) / 1000)
+    responses_ns += [
+        path.bound.no_loss_ns
+        for pair, path in paths.items()
+        if not hops.plan.foreign.keys().isdisjoint(pair)
+    ]
+    least_ns = (node.cycle_range_ns[0] for node in network.foreign)
+    model["cycle_ns"] = 1000 * math.ceil(max(*outcome.busy_ns, 0, *least_ns) / 1000)
     model["worst_response_ns"] = max(map(math.ceil, responses_ns), default=None)
-    return {**formulas.network_figures(plant, network.name, hops, paths), "model": model}
+    return {**formulas.network_figures(plant, network.name, responses, paths), "model": model}
 
 
 def _polling(network: Network, signals: float, options: Options) -> thesis.Polling:
     layout = LAYOUTS[options.layout](thesis.without_phys(network))
-    return thesis.polling(layout, signals, SPEEDS[options.speed])
+    return thesis.polling(layout, signals, SPEEDS[_speed(network, options)])
 
 
 def _signals(plant: Plant, name: str) -> int:

@@ -63,7 +63,7 @@ def conditions(summary: dict[str, Any], network: dict[str, Any]) -> str:
     hops = f"{least:g} m" if least == most else f"{least:g} to {most:g} m"
     phys = f", PHYs of {network['phy_ns']} ns a link" if network["phy_ns"] else ""
     size = f"{counted(len(network['nodes']), 'CN')} {hops} apart in a {summary['layout']}"
-    return f"{size}, {network['schedule']}, {_SPEEDS[summary['speed']]}{phys}"
+    return f"{size}, {network['schedule']}, {_SPEEDS[network['speed']]}{phys}"
 
 
 def figures(network: dict[str, Any]) -> Table:
