@@ -11,12 +11,13 @@ from enum import IntFlag
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from permitline._fabric import latency, words
 from permitline._fabric import registers as reg
+from permitline._fabric import words
 from permitline._fabric.bits import Field, Layout, from_words, to_words
 from permitline._fabric.registers import Register, Window
 from permitline._fabric.tables import CLOCK_NS
 from permitline._fabric.words import Kind
+from permitline._layout import GIGABIT, Medium
 from permitline._powerlink import frames, wire
 from permitline._powerlink.frames import Frame
 
@@ -40,6 +41,8 @@ _FRAME_REGISTERS = (
 _HOME_WORDS = 16
 _HOMES_END = _HOME_WORDS * words.SCHEDULE_ENTRIES
 _PART_WORDS = (words.TX_WORDS - _HOMES_END) // 2
+STEP_WORDS = _PART_WORDS - _HOME_WORDS
+"""Room for the frames of steps that change, or that outgrow their home."""
 
 _NOTES = Layout(
     Field("snapshot", 16, "The first in EVENTS that the MN has not confirmed"),
@@ -72,10 +75,13 @@ class Received(NamedTuple):
 
 
 class Driver:
-    def __init__(self, bus: Bus, mac: bytes, node: int) -> None:
+    def __init__(self, bus: Bus, mac: bytes, node: int, medium: Medium = GIGABIT) -> None:
         self.bus = bus
+        self.medium = medium
         self.mac = mac
         self.node = node
+        self.ethernet: deque[bytes] = deque(maxlen=4 * words.INBOX_SLOTS)
+        """Frames that are not POWERLINK, as `collect` has found them."""
         self._forget()
 
     def _forget(self) -> None:
@@ -83,6 +89,7 @@ class Driver:
         self._space = TxSpace(_PART_WORDS, _HOMES_END)
         self._queue_space = TxSpace(_PART_WORDS, _HOMES_END + _PART_WORDS)
         self._homes: dict[int, bytes] = {}
+        self._fixed: dict[int, int] = {}
         self._inherited = False
         self._templates: dict[int, int] = {}
         self._queue: deque[tuple[int, int]] = deque()
@@ -153,6 +160,16 @@ class Driver:
         vars(self.notes).update(fields)
         self.write(reg.SCRATCH, _NOTES.pack(**vars(self.notes)))
 
+    def intruder(self, kind: str) -> str | None:
+        """Who it is, if an intruder of this kind was heard since the last call."""
+        mask = reg.INTRUDERS.mask(kind)
+        if not self.read(reg.INTRUDER) & mask:
+            return None
+        self.write(reg.INTRUDER, mask)
+        mac = self.read(reg.INTRUDER_MAC).to_bytes(6, "little")
+        # The MAC address is made of the network identity and the node id, so twins share it.
+        return mac.hex(":") + ", a node with this plant file," * (mac == self.mac)
+
     # Starting
 
     def check_gateware(self) -> None:
@@ -180,6 +197,8 @@ class Driver:
         """Silence the fabric, and forget whatever its queues and channels held."""
         self.silence()
         self.write(reg.NODE, id=self.node, manager=self.node == wire.MN)
+        self.write(reg.LINK, slow=self.medium.slow)
+        self.write(reg.MULTIPLEX, 0)
         self.write(reg.CYCLE, 0)
         self.bus.write_block(reg.CHANNELS.address, [0] * reg.CHANNELS.words)
         self.flush()
@@ -218,8 +237,27 @@ class Driver:
         """Replace a template. The fabric sends the old one or the new, never a mixture."""
         self._point(register.address, self._store(frame, kind, self._space))
 
-    def set_step_frame(self, step: int, frame: Frame | None, kind: Kind = Kind.RAW) -> None:
-        self._point(reg.SCHEDULE.address + 8 * step, self._store(frame, kind, self._space, step))
+    def set_step_frame(
+        self, step: int, frame: Frame | None, kind: Kind = Kind.RAW, turn: int = 0
+    ) -> None:
+        word = self._store(frame, kind, self._space, step) | turn << words.FRAME.width
+        self._point(reg.SCHEDULE.address + 8 * step, word)
+
+    def fix_step(self, step: int, frame_bytes: int) -> None:
+        """Rewrite this step's frame in place, where a successor that calls alike finds it too.
+
+        While the frame is being sent, only one word of it may change at a time.
+        """
+        count = -(-frame_bytes // 4)
+        if count <= _HOME_WORDS:
+            self._fixed[step] = _HOME_WORDS * step
+            return
+        space = self._space.addresses
+        address = min((a for a in self._fixed.values() if a in space), default=space.stop) - count
+        if address < space.start + _HOME_WORDS:
+            raise ValueError(f"the fabric has no room for another frame of {frame_bytes} bytes")
+        self._space.claim(address, count)
+        self._fixed[step] = address
 
     def set_step_slot(self, step: int, timeout_ns: int, node: int, last: bool) -> None:
         slot = words.SLOT.pack(timeout=timeout_ns // CLOCK_NS, node=node, last=last)
@@ -231,14 +269,21 @@ class Driver:
         self._templates[address] = word
 
     def _store(
-        self, frame: Frame | None, kind: Kind, space: TxSpace, step: int | None = None
+        self, frame: Frame | bytes | None, kind: Kind, space: TxSpace, step: int | None = None
     ) -> int:
         if frame is None:
             return 0
-        data = replace(frame, source_mac=self.mac, source=self.node).encode()
+        if isinstance(frame, bytes):
+            data = frame
+        else:
+            data = replace(frame, source_mac=self.mac, source=self.node).encode()
         count = -(-len(data) // 4)
         address: int | None
-        if step is not None and count <= _HOME_WORDS and self._homes.setdefault(step, data) == data:
+        if step in self._fixed:
+            address = self._fixed[step]
+        elif (
+            step is not None and count <= _HOME_WORDS and self._homes.setdefault(step, data) == data
+        ):
             address = _HOME_WORDS * step
         elif (address := space.allocate(count)) is None:
             self._reclaim(self.read(reg.TX_ACTIVE))
@@ -252,7 +297,7 @@ class Driver:
     def _retire(self, word: int) -> None:
         address = words.FRAME.unpack(word).address
         for space in (self._space, self._queue_space):
-            if address in space.addresses:
+            if address in space.addresses and address not in self._fixed.values():
                 space.retire(address)
 
     def _reclaim(self, active: int) -> None:
@@ -266,7 +311,7 @@ class Driver:
         """Entries that `collect` has not yet seen done. An earlier application's fill the queue."""
         return words.QUEUE_DEPTH if self._inherited else len(self._queue)
 
-    def push(self, frame: Frame | None, invite: frames.SoA | None = None) -> None:
+    def push(self, frame: Frame | bytes | None, invite: frames.SoA | None = None) -> None:
         if self.queued >= words.QUEUE_DEPTH:
             raise ValueError("the asynchronous queue is full")
         space = self._queue_space
@@ -297,7 +342,10 @@ class Driver:
             header = words.INBOX_HEADER.unpack(self.bus.read(base + _SLOT_BYTES - 4))
             data = self._read_bytes(base, min(header.length, wire.MAX_FRAME_BYTES))
             self.write(reg.INBOX_POP, 1)
-            delay_ns = (header.delay - latency.INBOX_DELAY_EXCESS) * CLOCK_NS
+            if not frames.is_powerlink(data):
+                self.ethernet.append(data)
+                continue
+            delay_ns = (header.delay - self.medium.latency.inbox_delay_excess) * CLOCK_NS
             try:
                 received.append(Received(frames.decode(data), delay_ns))
             except frames.FrameError as error:
@@ -338,20 +386,32 @@ class Driver:
         self._process_words = end
         self.watch(node, watched)
 
+    def close_channels(self) -> None:
+        for node in self._channels:
+            self.bus.write(reg.CHANNELS.address + 4 * node, 0)
+        self._channels, self._process_words = {}, 0
+
     def watched(self, nodes: Iterable[int]) -> set[int]:
         rows = self.read_rows(reg.CHANNELS, nodes)
         return {node for node, word in rows.items() if words.CHANNEL.unpack(word).watch}
 
-    def watch(self, node: int, watched: bool) -> None:
-        """MN: whether a cycle without this node's PRes counts against it."""
-        word = words.channel_word(**self._channels[node], watch=watched)
+    def watch(self, node: int, watched: bool, multiplexed: bool = False) -> None:
+        """MN: whether a cycle, or a multiplexed one, without this node's PRes counts against it."""
+        more = {"multiplexed": 1} if multiplexed else {}
+        word = words.channel_word(**self._channels[node], watch=watched, **more)
         self.bus.write(reg.CHANNELS.address + 4 * node, word)
 
     def payload(self, node: int, limit: int = wire.MAX_PAYLOAD_BYTES) -> bytes:
         """Up to `limit` bytes of the channel's last payload, all from one frame."""
-        channel = self._channels[node]
+        return self.held_payload(node, self.hold(node), limit)
+
+    def hold(self, node: int) -> SimpleNamespace:
+        """The channel's PEER word. Its payload stays as it is until the next call."""
         self.write(reg.HOLD, node)
-        held = words.PEER.unpack(self.read(reg.HELD))
+        return words.PEER.unpack(self.read(reg.HELD))
+
+    def held_payload(self, node: int, held: SimpleNamespace, limit: int) -> bytes:
+        channel = self._channels[node]
         start = channel["address"] + held.buffer * channel["words"]
         size = min(held.size, limit, 4 * channel["words"])
         return self._read_bytes(reg.PROCESS.address + 4 * start, size)

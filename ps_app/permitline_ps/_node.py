@@ -53,13 +53,15 @@ class Node:
         self.state = State.OFF
         self.warm = False
         """The fabric already had this configuration, and has kept its latches."""
+        self.may_stay_in_cycle = True
+        """False under another maker's MN, whose configuration a new application does not know."""
         self.sound = True
         """The fabric has not failed its self-test."""
         self.counters = dict.fromkeys(reg.COUNTERS, 0)
         self.cycle_count = (0, 0)
         """The time of the last kick, and the cycles counted by then."""
         self.diagnostics = Diagnostics(network, node)
-        self.driver = Driver(bus, self.mac_of(node), node)
+        self.driver = Driver(bus, self.mac_of(node), node, self.tables.plan.medium)
         self._assemble(plant.modes.index(plant.start_mode))
         self._kick_period_ns = plant.watchdog_ns // _KICKS_PER_WATCHDOG
         self._kicked_ns = 0
@@ -111,7 +113,10 @@ class Node:
 
     def _take_over(self) -> None:
         driver = self.driver
-        if driver.read(reg.NMT_STATE) == State.OPERATIONAL:
+        # A CN takes the PReq's data only from another maker's MN, which may be holding outputs off.
+        had_foreign_mn = self.id != MN and self.bus.read(reg.CHANNELS.address)
+        stays = self.may_stay_in_cycle and not had_foreign_mn
+        if stays and driver.read(reg.NMT_STATE) == State.OPERATIONAL:
             self.state, self._owed = State.OPERATIONAL, _MISSED
             driver.take_over()
             self._open_channels(driver.watched(self.network.nodes) if self.id == MN else ())
@@ -200,16 +205,6 @@ class Node:
         self.driver.write(reg.PS_PERMIT, 0)
         self.enter(State.OFF, Irq(0))
         self.driver.enable_interrupts(Irq(0))
-
-    def intruder(self, kind: str) -> str | None:
-        """Who it is, if an intruder of this kind was heard since the last call."""
-        mask = reg.INTRUDERS.mask(kind)
-        if not self.driver.read(reg.INTRUDER) & mask:
-            return None
-        self.driver.write(reg.INTRUDER, mask)
-        mac = self.driver.read(reg.INTRUDER_MAC).to_bytes(6, "little")
-        # The MAC address is made of the network identity and the node id, so twins share it.
-        return mac.hex(":") + ", a node with this plant file," * (mac == self.driver.mac)
 
     def _kick(self) -> None:
         self._kicked_ns = self.bus.now_ns()

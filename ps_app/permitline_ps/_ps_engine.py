@@ -40,6 +40,8 @@ class PsEngine:
         )
         self._off = self._remote
         """The remote outputs that are not switched on."""
+        self.allowed = _ALL_OUTPUTS
+        """The outputs that another maker's MN lets permit."""
         self._mode = mode
         self._inhibited = self._rules.outputs
         self._onsets: list[tuple[int, int]] = []
@@ -73,6 +75,12 @@ class PsEngine:
         """Only a remote output obeys. On a stopped node, the reset that ends the stop undoes it."""
         self._off = self._off & ~(1 << channel) | self._remote & (not on) << channel
         self._write()
+
+    def allow(self, outputs: int) -> None:
+        """Inhibit all but these outputs. A remote output among them is switched on."""
+        if (outputs, self._remote & ~outputs) != (self.allowed, self._off):
+            self.allowed, self._off = outputs, self._remote & ~outputs
+            self._write()
 
     def before_reset(self) -> None:
         if self._off != self._remote and self._is_stopped():
@@ -117,7 +125,7 @@ class PsEngine:
             self._write()
 
     def _write(self) -> None:
-        self._driver.write(reg.PS_PERMIT, _ALL_OUTPUTS & ~(self._inhibited | self._off))
+        self._driver.write(reg.PS_PERMIT, self.allowed & ~(self._inhibited | self._off))
 
     def _is_stopped(self) -> bool:
         return bool(reg.ENGINE_STATUS.layout.unpack(self._driver.read(reg.ENGINE_STATUS)).stopped)

@@ -13,6 +13,7 @@ from ._actions import check_types
 from ._cn import ControlledNode
 from ._diagnostics import Diagnostic
 from ._driver import FabricError
+from ._foreign_mn import ForeignControlledNode
 from ._mn import ManagingNode
 from ._node import Node
 from ._ticket import Ticket
@@ -25,17 +26,32 @@ __all__ = ["Diagnostic", "FabricError", "NodeApplication", "State", "Ticket"]
 class NodeApplication:
     """Governs the fabric behind `bus` as `node` of the plant's `network`; node 240 is the MN.
 
+    `foreign_mn` makes a CN run under another maker's MN, and no longer under Permitline's. `tap`
+    names a TAP device to make for the asynchronous slot's Ethernet frames.
+
     Only `run` touches the bus's registers. Everything else may be used from any thread.
     """
 
-    def __init__(self, bus: Bus, plant: Plant, network: str, node: int) -> None:
+    def __init__(
+        self,
+        bus: Bus,
+        plant: Plant,
+        network: str,
+        node: int,
+        *,
+        foreign_mn: bool = False,
+        tap: str | None = None,
+    ) -> None:
         if node not in plant.network(network).chain:
             raise InputError(f"network {network!r} has no node {node}", plant.path)
+        if foreign_mn and node == MN:
+            raise InputError(f"node {MN} is the MN; only a CN can run under another maker's")
         self._bus = bus
         self._node = Node(bus, plant, network, node)
         self._events = EventLog()
-        self._role = (
-            ManagingNode(self._node, self._events) if node == MN else ControlledNode(self._node)
+        controlled = ForeignControlledNode if foreign_mn else ControlledNode
+        self._role: ManagingNode | ControlledNode | ForeignControlledNode = (
+            ManagingNode(self._node, self._events) if node == MN else controlled(self._node, tap)
         )
         self._lock = threading.Lock()
         self._stopping = False
@@ -46,12 +62,17 @@ class NodeApplication:
         Raises `FabricError` if the bus does not lead to working Permitline gateware. After any
         exception the fabric is left alone, and its watchdog ends the permits.
         """
+        ethernet = getattr(self._role, "ethernet", None)
         try:
+            if ethernet:
+                ethernet.open()
             self._node.start(self._role)
             while not self._stopping:
                 self._node.serve(self._role)
             self._node.shut_down()
         finally:
+            if ethernet:
+                ethernet.close()
             with self._lock:
                 self._stopping = True
             if isinstance(self._role, ManagingNode):

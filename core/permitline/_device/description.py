@@ -10,6 +10,15 @@ from .values import DataType, Value
 
 
 @dataclass(frozen=True)
+class Member:
+    """A part of a domain."""
+
+    name: str
+    offset_bits: int
+    length_bits: int
+
+
+@dataclass(frozen=True)
 class Variable:
     """A simple object, whose sub-index is 0, or a sub-object."""
 
@@ -24,6 +33,15 @@ class Variable:
     low_limit: Value | None
     high_limit: Value | None
     line: int
+    members: tuple[Member, ...] = ()
+    """Of a domain whose structure the file gives."""
+
+    @property
+    def bits(self) -> int:
+        """0 if the file does not say."""
+        if self.members:
+            return -(-(self.members[-1].offset_bits + self.members[-1].length_bits) // 8) * 8
+        return self.data_type.bits if self.data_type else 0
 
     @property
     def value(self) -> Value | None:

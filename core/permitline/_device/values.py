@@ -1,55 +1,16 @@
-"""POWERLINK's basic data types, and their values as a description spells them."""
+"""Values of the basic data types, as a description spells them."""
 
 from __future__ import annotations
 
 import math
 import re
 import struct
-from dataclasses import dataclass
-from enum import Enum, auto
+
+from permitline._powerlink.datatypes import DATA_TYPES as DATA_TYPES
+from permitline._powerlink.datatypes import DataType as DataType
+from permitline._powerlink.datatypes import Form as Form
 
 Value = bool | int | float | str
-
-
-class Form(Enum):
-    BOOLEAN = auto()
-    SIGNED = auto()
-    UNSIGNED = auto()
-    REAL = auto()
-    TEXT = auto()
-    """Whatever is kept as it is written."""
-
-
-@dataclass(frozen=True)
-class DataType:
-    code: int
-    name: str
-    form: Form = Form.TEXT
-    bits: int = 0
-    """0 where the length varies or is not known."""
-
-
-_SIGNED = {0x02: 8, 0x03: 16, 0x10: 24, 0x04: 32, 0x12: 40, 0x13: 48, 0x14: 56, 0x15: 64}
-_UNSIGNED = {0x05: 8, 0x06: 16, 0x16: 24, 0x07: 32, 0x18: 40, 0x19: 48, 0x1A: 56, 0x1B: 64}
-DATA_TYPES = {
-    known.code: known
-    for known in (
-        DataType(0x01, "Boolean", Form.BOOLEAN, 1),
-        *(DataType(code, f"Integer{n}", Form.SIGNED, n) for code, n in _SIGNED.items()),
-        *(DataType(code, f"Unsigned{n}", Form.UNSIGNED, n) for code, n in _UNSIGNED.items()),
-        DataType(0x08, "Real32", Form.REAL, 32),
-        DataType(0x11, "Real64", Form.REAL, 64),
-        DataType(0x09, "Visible_String"),
-        DataType(0x0A, "Octet_String"),
-        DataType(0x0B, "Unicode_String"),
-        DataType(0x0C, "Time_of_Day", bits=48),
-        DataType(0x0D, "Time_Diff", bits=48),
-        DataType(0x0F, "Domain"),
-        DataType(0x401, "MAC_ADDRESS", bits=48),
-        DataType(0x402, "IP_ADDRESS", bits=32),
-        DataType(0x403, "NETTIME", bits=64),
-    )
-}
 
 _HEX = re.compile(r"0[xX][0-9a-fA-F]{1,32}")
 _DECIMAL = re.compile(r"[+-]?[0-9]{1,32}")

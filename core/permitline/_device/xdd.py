@@ -11,13 +11,15 @@ from pathlib import Path
 from permitline._text import hint, located, quote
 from permitline.errors import InputError
 
-from .description import Device, Identity, Object, Variable
+from .description import Device, Identity, Member, Object, Variable
+from .domains import Domains
 from .markup import Element, parse_xml
 from .values import DataType, Value, boolean, data_type, integer, parse_value
 
 _ROOT = "ISO15745ProfileContainer"
 _BODY = ("ISO15745Profile", "ProfileBody")
 _KINDS = {"7": "variable", "8": "array", "9": "record"}
+_DOMAIN = 0x0F
 _ACCESS = ("const", "ro", "wo", "rw")
 _PDO_MAPPING = ("no", "default", "optional", "TPDO", "RPDO")
 _FEATURES = {
@@ -41,6 +43,7 @@ class _Reader:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._warnings: list[str] = []
+        self._domains = Domains(())
 
     def device(self, root: Element) -> Device:
         if root.name != _ROOT:
@@ -53,6 +56,7 @@ class _Reader:
             )
         if len(lists) > 1:
             raise self._error("a second ObjectList; a file describes one device", lists[1])
+        self._domains = Domains(root.find(*_BODY, "ApplicationProcess"))
         found = self._numbered(lists[0], "Object", "index", 4)
         objects = {index: self._object(index, element) for index, element in found}
         device = Device(_identity(root, objects), _features(root), objects)
@@ -113,6 +117,9 @@ class _Reader:
         self, index: int, sub_index: int, element: Element, shared: DataType | None
     ) -> Variable:
         kind = self._type(element) or shared
+        members = self._members(element)
+        if members and kind is None:
+            kind = data_type(_DOMAIN)
         return Variable(
             index,
             sub_index,
@@ -125,7 +132,18 @@ class _Reader:
             low_limit=self._value(element, "lowLimit", kind),
             high_limit=self._value(element, "highLimit", kind),
             line=element.line,
+            members=members,
         )
+
+    def _members(self, element: Element) -> tuple[Member, ...]:
+        if (reference := element.attributes.get("uniqueIDRef")) is None:
+            return ()
+        try:
+            return self._domains.members(reference)
+        except ValueError as error:
+            cause = f"the structure of {quote(reference)} is not read: {error}"
+            self._warnings.append(located(cause, self._path, element.line))
+            return ()
 
     def _value(self, element: Element, attribute: str, kind: DataType | None) -> Value | None:
         text = element.attributes.get(attribute)

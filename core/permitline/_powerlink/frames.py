@@ -326,10 +326,13 @@ _SERVICES: dict[int, type[Frame]] = {
 }
 
 
+def is_powerlink(data: bytes) -> bool:
+    return int.from_bytes(data[wire.TYPE_HIGH.offset : wire.TYPE_LOW.end], "big") == wire.ETHERTYPE
+
+
 def decode(data: bytes) -> Frame:
     """The frame in `data`; `FrameError` if it is none."""
-    ethertype = int.from_bytes(data[wire.TYPE_HIGH.offset : wire.TYPE_LOW.end], "big")
-    if ethertype != wire.ETHERTYPE or len(data) < wire.SOURCE.end:
+    if not is_powerlink(data) or len(data) < wire.SOURCE.end:
         raise FrameError("not a POWERLINK frame")
     message = wire.MESSAGE.get(data) & _MESSAGE_MASK
     if message not in _MESSAGES:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from enum import Enum, IntEnum, auto
 
 from .frames import NmtCommand
 from .wire import BROADCAST, State
 
+SET_HOST_NAME = 0x62
+REQUEST_PRIORITY = 7
 _EXTENDED = 0x20
+_LIST_BYTES = 32
 
 
 class Order(IntEnum):
@@ -97,8 +101,14 @@ def order_for(frame: NmtCommand, node: int) -> Order | None:
         return None
     if frame.command in _ORDERS:
         return _ORDERS[frame.command]
-    listed = int.from_bytes(frame.data[:32], "little") >> node & 1
+    listed = int.from_bytes(frame.data[:_LIST_BYTES], "little") >> node & 1
     return _ORDERS.get(frame.command - _EXTENDED) if listed else None
+
+
+def extended(order: Order, nodes: Iterable[int]) -> NmtCommand:
+    """One frame with this command for all these nodes."""
+    listed = sum(1 << node for node in set(nodes))
+    return NmtCommand(command=order + _EXTENDED, data=listed.to_bytes(_LIST_BYTES, "little"))
 
 
 def state_of(code: int) -> State:

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from . import sdo_command as command
 from .dictionary import Abort, Address, Dictionary, SdoError
 from .sdo_command import Assembler, BrokenMessage, Message, Verb
 from .sdo_sequence import Connection, Phase
+
+MAX_OBJECTS = 256
+"""In one command, which bounds the time for which it holds the node's loop."""
+_ENTRY_OVERHEAD = 16
 
 
 @dataclass
@@ -19,6 +23,8 @@ class Transfer:
     done: bool = False
     data: bytes = b""
     error: SdoError | None = None
+    results: list[bytes | SdoError] = field(default_factory=list)
+    """Of a read of several objects, in the order asked for."""
 
 
 class _End:
@@ -32,6 +38,13 @@ class _End:
     def _send(self, message: Message) -> None:
         for segment in message.segments():
             self.connection.send(segment)
+
+    def _assemble(self, segment: bytes) -> Message | None:
+        """Some peers send no further segment until the last is acknowledged."""
+        message = self._assembler.add(segment)
+        if message is None:
+            self.connection.acknowledge()
+        return message
 
 
 class Client(_End):
@@ -52,6 +65,21 @@ class Client(_End):
         """The transfer's error is that of the first write that failed."""
         return self._add(Verb.WRITE_MULTIPLE, command.pack_writes(writes), None)
 
+    def read_multiple(self, addresses: Sequence[Address]) -> Transfer:
+        body = b"".join(map(command.pack_access, addresses))
+        return self._add(Verb.READ_MULTIPLE, body, None)
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._transfers)
+
+    def abort(self, code: int = Abort.GENERAL) -> None:
+        """Give up the transfer that is under way, and tell the server."""
+        if self._transfers:
+            self.connection.withdraw()
+            self._send(replace(self._transfers[0].request.refuse(code), response=False))
+            self._finish(code)
+
     def close(self) -> None:
         """Transfers that are not done fail with a timeout."""
         self.connection.close()
@@ -64,14 +92,16 @@ class Client(_End):
         if segment is None or not self._transfers:
             return
         try:
-            message = self._assembler.add(segment)
+            message = self._assemble(segment)
         except BrokenMessage as broken:
             self._send(broken.head.refuse(broken.code))
             self._finish(broken.code)
             return
+        if message and message.response:
+            self._take(message)
+
+    def _take(self, message: Message) -> None:
         transfer = self._transfers[0]
-        if not (message and message.response):
-            return
         if message.transaction != transfer.request.transaction:
             return
         if message.abort:
@@ -82,6 +112,14 @@ class Client(_End):
             transfer.error = next(command.unpack_failures(message.body), None)
         elif transfer.request.verb == Verb.READ:
             transfer.data = message.body
+        elif transfer.request.verb == Verb.READ_MULTIPLE:
+            try:
+                results = dict(command.unpack_results(message.body))
+            except SdoError as error:
+                transfer.error = error
+            else:
+                asked = command.unpack_addresses(transfer.request.body)
+                transfer.results = [results.get(at, SdoError(Abort.GENERAL, at)) for at in asked]
         self._finish(None)
 
     def _add(self, verb: Verb, body: bytes, address: Address | None) -> Transfer:
@@ -119,7 +157,7 @@ class Server(_End):
         if segment is None:
             return
         try:
-            request = self._assembler.add(segment)
+            request = self._assemble(segment)
         except BrokenMessage as broken:
             self._send(broken.head.refuse(broken.code))
             return
@@ -128,23 +166,50 @@ class Server(_End):
         # A new request ends any answer that the client has given up on.
         self.connection.withdraw()
         if not request.abort:
-            try:
-                self._send(request.answer(self._perform(request)))
-            except SdoError as error:
-                self._send(request.refuse(error.code))
+            self._send(respond(self._dictionary, request))
 
-    def _perform(self, request: Message) -> bytes:
-        if request.verb == Verb.READ:
-            return self._dictionary.read(command.unpack_access(request.body)[0])
-        if request.verb == Verb.WRITE:
-            self._dictionary.write(*command.unpack_access(request.body))
-            return b""
-        if request.verb != Verb.WRITE_MULTIPLE:
-            raise SdoError(Abort.UNKNOWN_COMMAND)
-        failures = b""
-        for address, data in command.unpack_writes(request.body):
-            try:
-                self._dictionary.write(address, data)
-            except SdoError as error:
-                failures += command.pack_failure(address, error.code)
-        return failures
+
+def respond(dictionary: Dictionary, request: Message, may_write: bool = True) -> Message:
+    try:
+        if not may_write and request.verb in (Verb.WRITE, Verb.WRITE_MULTIPLE):
+            raise SdoError(Abort.LOCAL_CONTROL)
+        return request.answer(_perform(dictionary, request))
+    except SdoError as error:
+        return request.refuse(error.code)
+
+
+def _perform(dictionary: Dictionary, request: Message) -> bytes:
+    if request.verb == Verb.READ:
+        return dictionary.read(command.unpack_access(request.body)[0])
+    if request.verb == Verb.WRITE:
+        dictionary.write(*command.unpack_access(request.body))
+        return b""
+    if request.verb == Verb.READ_MULTIPLE:
+        return _read_several(dictionary, command.unpack_addresses(request.body))
+    if request.verb != Verb.WRITE_MULTIPLE:
+        raise SdoError(Abort.UNKNOWN_COMMAND)
+    writes, failures = command.unpack_writes(request.body), b""
+    if len(writes) > MAX_OBJECTS:
+        raise SdoError(Abort.OUT_OF_MEMORY)
+    for address, data in writes:
+        try:
+            dictionary.write(address, data)
+        except SdoError as error:
+            failures += command.pack_failure(address, error.code)
+    return failures
+
+
+def _read_several(dictionary: Dictionary, addresses: Sequence[Address]) -> bytes:
+    results: list[tuple[Address, bytes | SdoError]] = []
+    room = command.MAX_MESSAGE_BYTES - _ENTRY_OVERHEAD * len(addresses)
+    for address in addresses:
+        if len(addresses) > MAX_OBJECTS or room < 0:
+            break
+        try:
+            results.append((address, data := dictionary.read(address)))
+            room -= len(data)
+        except SdoError as error:
+            results.append((address, error))
+    if len(results) < len(addresses) or room < 0:
+        raise SdoError(Abort.OUT_OF_MEMORY)
+    return command.pack_writes(results)

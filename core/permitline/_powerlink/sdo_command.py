@@ -26,6 +26,7 @@ class Verb(IntEnum):
     WRITE = 0x01
     READ = 0x02
     WRITE_MULTIPLE = 0x31
+    READ_MULTIPLE = 0x32
 
 
 class _Part(IntEnum):
@@ -79,6 +80,10 @@ class Assembler:
         self._body = bytearray()
         self._total = 0
 
+    @property
+    def is_busy(self) -> bool:
+        return self._head is not None
+
     def add(self, segment: bytes) -> Message | None:
         transaction, flags, verb, size = _HEADER.unpack_from(segment.ljust(_HEADER.size, b"\0"))
         head = Message(transaction, verb, b"", bool(flags & _RESPONSE), bool(flags & _ABORT))
@@ -118,19 +123,30 @@ def unpack_access(body: bytes) -> tuple[Address, bytes]:
     return (index, sub), body[_ADDRESS.size :]
 
 
-def pack_writes(writes: Sequence[tuple[Address, bytes]]) -> bytes:
-    """Each entry points at the next, counting from the start of the command header."""
-    body = b""
-    for number, (address, data) in enumerate(writes, 1):
+def unpack_addresses(body: bytes) -> list[Address]:
+    if len(body) % _ADDRESS.size:
+        raise SdoError(Abort.LENGTH_MISMATCH)
+    return list(_ADDRESS.iter_unpack(body))
+
+
+def pack_writes(writes: Sequence[tuple[Address, bytes | SdoError]]) -> bytes:
+    """Also the answer to a read of several objects, in which a failure takes the place of data.
+
+    Each entry points at the next, counting from the start of the command header.
+    """
+    body = bytearray()
+    for number, (address, result) in enumerate(writes, 1):
+        data = result.code.to_bytes(4, "little") if isinstance(result, SdoError) else result
         padding = -len(data) % 4
+        flags = padding | _SUB_ABORT * isinstance(result, SdoError)
         end = _HEADER.size + len(body) + _WRITE.size + len(data) + padding
-        body += _WRITE.pack(end if number < len(writes) else 0, *address, padding)
+        body += _WRITE.pack(end if number < len(writes) else 0, *address, flags)
         body += data + bytes(padding)
-    return body
+    return bytes(body)
 
 
-def unpack_writes(body: bytes) -> list[tuple[Address, bytes]]:
-    writes, start = [], 0
+def _entries(body: bytes) -> Iterator[tuple[Address, bytes, bool]]:
+    start = 0
     while start < len(body):
         if start + _WRITE.size > len(body):
             raise SdoError(Abort.LENGTH_MISMATCH)
@@ -139,9 +155,19 @@ def unpack_writes(body: bytes) -> list[tuple[Address, bytes]]:
         data_start, data_end = start + _WRITE.size, end - (flags & _PADDING)
         if data_end < data_start or end > len(body):
             raise SdoError(Abort.LENGTH_MISMATCH)
-        writes.append(((index, sub), body[data_start:data_end]))
+        yield (index, sub), body[data_start:data_end], bool(flags & _SUB_ABORT)
         start = end
-    return writes
+
+
+def unpack_writes(body: bytes) -> list[tuple[Address, bytes]]:
+    return [(address, data) for address, data, _ in _entries(body)]
+
+
+def unpack_results(body: bytes) -> list[tuple[Address, bytes | SdoError]]:
+    return [
+        (address, SdoError(int.from_bytes(data, "little"), address) if failed else data)
+        for address, data, failed in _entries(body)
+    ]
 
 
 def pack_failure(address: Address, code: int) -> bytes:

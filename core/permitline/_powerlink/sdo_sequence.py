@@ -37,6 +37,10 @@ class Header(NamedTuple):
     def decode(cls, packet: bytes) -> Header:
         return cls(packet[0] >> 2, packet[0] & 3, packet[1] >> 2, packet[1] & 3)
 
+    @property
+    def calls(self) -> bool:
+        return (self.rcon, self.scon) == (Con.CLOSED, Con.INITIALISING)
+
 
 class Phase(Enum):
     CLOSED = auto()
@@ -87,6 +91,20 @@ class Connection:
 
     def close(self) -> None:
         self._start(Phase.CLOSED)
+
+    def listen(self) -> None:
+        """Wait to be called, whatever this end was before."""
+        self._client = False
+        self._start(Phase.CLOSED)
+        self._owes_packet = False
+
+    @property
+    def is_settled(self) -> bool:
+        """It is open or closed, and the peer has all that was sent."""
+        return self.phase in (Phase.OPEN, Phase.CLOSED) and not self._segments
+
+    def acknowledge(self) -> None:
+        self._owes_packet = True
 
     def send(self, segment: bytes) -> None:
         self._segments.append(segment)

@@ -1,0 +1,65 @@
+"""Whether a plant's CN may run, whoever its MN is, and how it says so."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from permitline._powerlink import frames
+from permitline._powerlink.signalling import GENERIC_BIT
+from permitline._powerlink.wire import State
+
+from . import _line
+from ._driver import Irq
+from ._node import Node
+from ._objects import Unfit
+from ._twins import TwinWatch
+
+STARTED = (State.READY_TO_OPERATE, State.OPERATIONAL)
+
+
+class Fitness:
+    def __init__(self, node: Node) -> None:
+        self.twins = TwinWatch(node)
+        self._node = node
+        self._garbage: int | None = None
+
+    def start(self, ip_frames: int | None) -> None:
+        self._garbage = None
+        self.name_garbage(ip_frames)
+
+    @property
+    def unfit(self) -> Unfit:
+        if not self._node.sound:
+            return Unfit.SELF_TEST
+        if not self._node.interlock.loaded:
+            return Unfit.TABLES
+        return Unfit.DUPLICATE if self.twins.has_twin else Unfit(0)
+
+    @property
+    def error_register(self) -> int:
+        return GENERIC_BIT if self._node.diagnostics.current else 0
+
+    def may_get_ready(self) -> bool:
+        self.twins.check_collisions()
+        return not self.unfit
+
+    def must_leave(self, causes: Irq) -> bool:
+        heard = bool(causes & Irq.PEER_FAULT) and self.twins.hears_twin()
+        return heard and self._node.state in STARTED
+
+    def entered(self, state: State) -> None:
+        if state is State.PRE_OPERATIONAL_2:
+            self.twins.mark()
+        elif state is State.OPERATIONAL:
+            self._node.diagnostics.clear(self._node.id, "command", "duplicate")
+
+    def name_garbage(self, ip_frames: int | None) -> None:
+        """IP is no garbage. With None for its count, no good Ethernet frame is."""
+        node = self._node
+        wanted = node.counters["rx_foreign"] if ip_frames is None else ip_frames
+        before, self._garbage = self._garbage, _line.garbage(node.counters) - wanted
+        heard = before is not None and self._garbage - before >= _line.LEAST
+        node.diagnostics.set("garbage", node.id, heard, "garbage reaches this node")
+
+    def identify(self, response: frames.IdentResponse) -> frames.IdentResponse:
+        return replace(response, vendor_word=self._node.identity)

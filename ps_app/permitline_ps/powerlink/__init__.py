@@ -1,0 +1,18 @@
+"""Your own application on the data link layer, with no plant. See docs/powerlink-api.md."""
+
+from permitline._powerlink.dictionary import SdoError
+from permitline._powerlink.signalling import ErrorEntry
+from permitline._powerlink.wire import State
+
+from .._driver import FabricError
+from ._cn import ControlledNode
+from ._dictionary import ObjectDictionary
+
+__all__ = [
+    "ControlledNode",
+    "ErrorEntry",
+    "FabricError",
+    "ObjectDictionary",
+    "SdoError",
+    "State",
+]
