@@ -8,8 +8,10 @@ from .._ticket import Ticket
 from .clocks import Clocks
 from .state import KeptBypass, KeptState
 
-_DRIFT = 5000
-"""Two crystals differ by one part in this many at most."""
+
+def less_drift(duration_ns: int) -> int:
+    """Short enough to be over in time by another crystal, 200 ppm away."""
+    return duration_ns - duration_ns // 5000
 
 
 @dataclass
@@ -44,14 +46,10 @@ class Followed:
         ends = (self.end_ns if self.proved else None, self.end_unix_ns)
         return KeptBypass(self.signal, self.user, self.reason, self.end_ns - now_ns, *ends)
 
-    def safely_left_ns(self, now_ns: int) -> int:
-        left_ns = self.end_ns - now_ns
-        return left_ns - left_ns // _DRIFT
-
     def date(self, clocks: Clocks) -> None:
         """Note the end as a time of day, once there is one."""
         if self.proved and self.end_unix_ns is None and (unix_ns := clocks.unix_ns()):
-            self.end_unix_ns = unix_ns[0] + self.safely_left_ns(clocks.uptime_ns())
+            self.end_unix_ns = unix_ns[0] + less_drift(self.end_ns - clocks.uptime_ns())
 
     def prove(self, clocks: Clocks) -> str | None:
         """Find the end by the time of day, if that is known. Returns why it never will be found."""

@@ -21,7 +21,7 @@ from ..application import Diagnostic, NodeApplication
 from ..bus import Bus
 from ..events import ActiveBypass
 from . import files
-from .bypasses import Followed
+from .bypasses import Followed, less_drift
 from .clocks import Clocks
 from .state import KeptState, StateWriter, read_state
 
@@ -186,7 +186,7 @@ class Keeper:
         elif bypass.in_doubt and left_ns is None:
             self._restore(bypass)
         elif bypass.in_doubt and left_ns is not None:
-            self._recognise(bypass, now_ns + left_ns)
+            self._recognise(bypass, now_ns, left_ns)
         elif left_ns is not None:
             bypass.seen = True
         elif bypass.seen:
@@ -200,12 +200,12 @@ class Keeper:
         elif bypass.in_doubt:
             _log.info("the kept bypass of %s%s has run out", bypass.signal, _signature(bypass))
 
-    def _recognise(self, bypass: Followed, end_ns: int) -> None:
+    def _recognise(self, bypass: Followed, now_ns: int, left_ns: int) -> None:
         """The node has a bypass, whose own timer tells the end better than any file."""
-        if end_ns > bypass.end_ns + self._transit_ns + _REPORT_SLACK_NS + end_ns // 2000:
+        if now_ns + less_drift(left_ns) > bypass.end_ns + self._transit_ns + _REPORT_SLACK_NS:
             self._give_up(bypass, "its node has a later one")
             return
-        bypass.end_ns = min(bypass.end_ns, end_ns)
+        bypass.end_ns = min(bypass.end_ns, now_ns + less_drift(left_ns))
         bypass.proved, bypass.in_doubt, bypass.seen = True, False, True
         _log.warning("the bypass of %s%s is still in effect", bypass.signal, _signature(bypass))
 
@@ -213,7 +213,7 @@ class Keeper:
         if not bypass.proved and (cause := bypass.prove(self._clocks)):
             self._give_up(bypass, cause)
             return
-        left_ns = bypass.safely_left_ns(self._clocks.uptime_ns()) - self._transit_ns
+        left_ns = less_drift(bypass.end_ns - self._clocks.uptime_ns()) - self._transit_ns
         # A disk that cannot be written may have missed the end of this bypass.
         if not bypass.proved or left_ns < MS or not self.writer.tried:
             return
@@ -243,10 +243,8 @@ class Keeper:
         if summary != self._saved:
             kept = tuple(bypass.kept(now_ns) for bypass in granted)
             where = (self._plant.config_hash, self._network, self._clocks.boot, now_ns)
-            self._saved, self._number = (
-                summary,
-                self.writer.put(KeptState(*where, self._mode, kept)),
-            )
+            self._number = self.writer.put(KeptState(*where, self._mode, kept))
+            self._saved = summary
 
     def _answer(self, ticket: Ticket, error: str | None, number: int, since_ns: int) -> bool:
         if self.writer.tried >= number:

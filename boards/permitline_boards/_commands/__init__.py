@@ -1,0 +1,1 @@
+"""The commands that build for boards and install on them."""
