@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from permitline._fabric import registers as reg
 from permitline._fabric.words import Kind
+from permitline._network.plant import configuration
 from permitline._powerlink import frames
 from permitline._powerlink.nmt import Event, Order
 from permitline._powerlink.wire import MN, State
@@ -50,7 +51,7 @@ class ControlledNode(Controlled):
     def _take_over(self) -> None:
         """Stay in the cycle, but join anew: the commands that were missed are void."""
         node = self._node
-        for address, value in _objects.configuration(node.plan, node.identity).items():
+        for address, value in configuration(node.plan, node.identity).items():
             self.objects.write(address, value.to_bytes(4, "little"))
         self._cycle_ns = node.plan.cycle_ns
         self._ident = self._identify()

@@ -184,7 +184,9 @@ class Collector:
             chain = self._node.network.chain
             nodes = [node for node in chain if node in silent]
             place = chain.index(nodes[0])
-            if not self._running.intersection(chain[place:]):
+            # A node that is not polled in every cycle is missed only later.
+            rare = {each.node for each in self._node.network.foreign if each.access != "continuous"}
+            if not (self._running - rare).intersection(chain[place:]):
                 self._broken, time_ns = nodes[0], min(silent.values())[0]
                 text = f"nothing comes from beyond node {chain[place - 1]}: the cable to"
                 text += f" node {nodes[0]} is cut or jammed, or that node has no power"

@@ -205,7 +205,7 @@ class Dispatcher:
         # A node that has not started cannot clear its own latch, though it takes the command.
         resets = action.verb is Verb.RESET_ALL
         present = {n for n, member in self._members.items() if member.started or not resets}
-        absent = [n for n in node.network.nodes if n not in present]
+        absent = [n for n in node.network.own_nodes if n not in present]
         if resets and node.state is not State.OPERATIONAL:
             absent.insert(0, MN)
         if absent:

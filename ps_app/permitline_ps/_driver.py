@@ -376,6 +376,7 @@ class Driver:
         payload_bytes: int = MIN_PAYLOAD_BYTES,
         source: int = 0,
         watched: bool = False,
+        multiplexed: bool = False,
     ) -> None:
         """Take this node's PRes, or for node 0 the own PReq, and feed it to an interlock slot."""
         size = -(-payload_bytes // 4)
@@ -383,6 +384,7 @@ class Driver:
         if payload_bytes > wire.MAX_PAYLOAD_BYTES or end > words.PROCESS_WORDS:
             raise ValueError(f"the fabric has no room for {payload_bytes} bytes from node {node}")
         self._channels[node] = {"address": self._process_words, "words": size, "source": source}
+        self._channels[node]["multiplexed"] = multiplexed
         self._process_words = end
         self.watch(node, watched)
 
@@ -395,10 +397,9 @@ class Driver:
         rows = self.read_rows(reg.CHANNELS, nodes)
         return {node for node, word in rows.items() if words.CHANNEL.unpack(word).watch}
 
-    def watch(self, node: int, watched: bool, multiplexed: bool = False) -> None:
-        """MN: whether a cycle, or a multiplexed one, without this node's PRes counts against it."""
-        more = {"multiplexed": 1} if multiplexed else {}
-        word = words.channel_word(**self._channels[node], watch=watched, **more)
+    def watch(self, node: int, watched: bool) -> None:
+        """MN: whether a cycle without this node's PRes counts against it."""
+        word = words.channel_word(**self._channels[node], watch=watched)
         self.bus.write(reg.CHANNELS.address + 4 * node, word)
 
     def payload(self, node: int, limit: int = wire.MAX_PAYLOAD_BYTES) -> bytes:

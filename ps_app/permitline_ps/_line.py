@@ -15,15 +15,20 @@ _DAMAGED = ("rx_fcs", "rx_runt", "rx_symbol", "rx_preamble", "rx_gap", "rx_forei
 _LOOKS = 3
 
 
-def garbage(counters: Mapping[str, int]) -> int:
+def garbage(counters: Mapping[str, int], has_ip: bool = False) -> int:
     """No accident makes a frame too long, so one such is enough."""
-    return sum(counters[name] for name in _DAMAGED) + LEAST * counters["rx_oversize"]
+    names = (name for name in _DAMAGED if not (has_ip and name == "rx_foreign"))
+    return sum(counters[name] for name in names) + LEAST * counters["rx_oversize"]
 
 
 class LineWatch:
     """On the MN. A hub repeats garbage like any frame, so every node that it reaches counts it."""
 
-    def __init__(self, chain: tuple[int, ...], diagnostics: Diagnostics) -> None:
+    def __init__(
+        self, chain: tuple[int, ...], diagnostics: Diagnostics, has_ip: bool = False
+    ) -> None:
+        """`chain` has the nodes that count errors. With `has_ip`, IP is no garbage."""
+        self._has_ip = has_ip
         self._chain = chain
         self._diagnostics = diagnostics
         self._history: deque[dict[int, int]] = deque(maxlen=_LOOKS)
@@ -47,7 +52,8 @@ class LineWatch:
         self._out_of_turn.clear()
 
         # A node's first counts are of its whole life, so they are left time to come in.
-        now = {node: garbage(counters[node]) for node in self._chain if node in self._known}
+        known = (node for node in self._chain if node in self._known)
+        now = {node: garbage(counters[node], self._has_ip) for node in known}
         self._known.update(running)
         self._history.append(now)
         before = {node: count for look in reversed(self._history) for node, count in look.items()}

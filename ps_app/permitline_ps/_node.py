@@ -12,14 +12,11 @@ from permitline.plant import Input, Output, Plant
 
 from ._clock import Clock
 from ._diagnostics import Diagnostics
-from ._driver import Driver, FabricError, Irq
+from ._driver import MIN_PAYLOAD_BYTES, Driver, FabricError, Irq
 from ._interlock import Interlock
 from ._recorder import Recorder
 from ._self_test import self_test
 from .bus import Bus, fitted_plan
-
-THRESHOLD = 15
-"""Rides through one cycle with an error, and trips on two in a row."""
 
 _KICKS_PER_WATCHDOG = 4
 _LOCAL_MAC_PREFIX = b"\x02PL"
@@ -134,7 +131,11 @@ class Node:
     def _open_channels(self, watched: Iterable[int] = ()) -> None:
         sources = self.tables.sources
         for node in self.network.nodes if self.id == MN else sources:
-            self.driver.open_channel(node, source=sources.get(node, 0), watched=node in watched)
+            foreign = self.network.foreign_node(node)
+            size = max(foreign.pres_bytes if foreign else 0, MIN_PAYLOAD_BYTES)
+            is_multiplexed = bool(foreign and foreign.turn)
+            source = sources.get(node, 0)
+            self.driver.open_channel(node, size, source, node in watched, is_multiplexed)
 
     # The main loop
 

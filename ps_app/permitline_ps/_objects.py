@@ -1,24 +1,15 @@
-"""A plant CN's object dictionary, and the part of it that the MN configures."""
+"""A plant CN's object dictionary."""
 
 from __future__ import annotations
 
-import zlib
 from enum import IntFlag
 from functools import partial
 
 from permitline._device import own
 from permitline._fabric import registers as reg
-from permitline._powerlink import profile
-from permitline._powerlink.dictionary import Address, Dictionary
-from permitline._powerlink.profile import CONFIGURATION_DATE as CONFIGURATION_DATE
-from permitline._powerlink.profile import CONFIGURATION_TIME as CONFIGURATION_TIME
-from permitline._powerlink.profile import CYCLE_US, SOC_TOLERANCE_NS
-from permitline._timing import NetworkPlan
+from permitline._powerlink.dictionary import Dictionary
 
-from ._controlled import MAX_TOLERANCE_NS
-from ._node import THRESHOLD, Node
-
-THRESHOLDS = {name: (index, 3) for name, (index, _) in profile.SYMPTOMS.items()}
+from ._node import Node
 
 
 class Unfit(IntFlag):
@@ -27,23 +18,6 @@ class Unfit(IntFlag):
     SELF_TEST = 1
     TABLES = 2
     DUPLICATE = 4
-
-
-def configuration(plan: NetworkPlan, identity: int) -> dict[Address, int]:
-    """What the MN writes to every CN. The date and time, written last, are a digest of the rest.
-
-    Damaged frames and collisions cause no reaction: one bad cable must not stop the nodes behind
-    it, and stale data is caught by the age of the interlock records.
-    """
-    values = {
-        CYCLE_US: plan.cycle_ns // 1000,
-        SOC_TOLERANCE_NS: min(plan.soc_tolerance_ns, MAX_TOLERANCE_NS),
-        **{THRESHOLDS[name]: THRESHOLD for name in ("lost_soc", "lost_soa", "lost_preq")},
-        **{THRESHOLDS[name]: 0 for name in ("crc", "collision")},
-    }
-    digest = zlib.crc32(b"".join(v.to_bytes(4, "little") for v in (identity, *values.values())))
-    days, milliseconds = divmod(digest, 86_400_000)
-    return {**values, CONFIGURATION_DATE: days + 1, CONFIGURATION_TIME: milliseconds}
 
 
 def build_dictionary(node: Node, foreign: bool) -> Dictionary:

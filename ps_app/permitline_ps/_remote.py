@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
-from permitline._fabric import latency
-from permitline._fabric.tables import CLOCK_NS
-from permitline._powerlink import frames, nmt, sdo
-from permitline._powerlink.dictionary import Address
+from permitline._powerlink import frames, nmt
 from permitline._powerlink.frames import SoA
-from permitline._powerlink.wire import Request, Service, State
+from permitline._powerlink.wire import Request, State
 from permitline._timing import NetworkPlan
+from permitline._units import MS, SECOND
 
 from ._objects import Unfit
 from ._slots import Priority, Slot, Slots
 from ._waiting import NEVER, Backoff, Steps, Wait
 
+FOLLOW_CYCLES = 5
+"""What a CN may take to follow an NMT command."""
+
 _ATTEMPTS = 3
 _FIRST_PAUSE_NS = 2000
-_SDO_RETRY_PAUSES = 4
 _DELAYS_KEPT = 64
 _DELAYS_NEEDED = 4
 _UNFIT = {
@@ -42,28 +43,41 @@ class Setback(Exception):
         self.reset = reset
 
 
+@dataclass(frozen=True)
+class Pace:
+    """How long a CN is given. A Permitline CN does all in order, and needs none of it."""
+
+    cycle_ns: int
+    settle_ns: int = 0
+    """For a reset to take effect."""
+    grace_ns: int = 0
+    """For a reply that misses its slot."""
+    resend_ns: int = 0
+    """Before an SDO packet is sent again."""
+    sdo_patience_ns: int = 0
+    """For an answer by SDO, if longer than for any other step."""
+
+    @classmethod
+    def standard(cls, cycle_ns: int, grace_ns: int = 0) -> Pace:
+        resend_ns = max(20 * MS, 20 * cycle_ns)
+        return cls(cycle_ns, FOLLOW_CYCLES * cycle_ns, grace_ns, resend_ns, 5 * SECOND)
+
+
 class Remote:
     """Every step raises `Setback` if the CN goes silent, runs out of time or is `interrupt`ed."""
 
-    def __init__(self, node: int, slots: Slots, plan: NetworkPlan) -> None:
+    def __init__(self, node: int, slots: Slots, pace: Pace) -> None:
         self.node = node
+        self.pace = pace
         self.state = State.OFF
+        self.waiting = 0
+        """Frames that it has to send, as far as its responses and the slots since then tell."""
+        self.has_nmt_request = False
+        self.exception_acknowledge = 0
+        self.late: frames.Frame | None = None
+        """A response that came after its slot."""
         self._slots = slots
-        self._plan = plan
         self._setback: Setback | None = None
-        self._delays_ns: deque[int] = deque(maxlen=_DELAYS_KEPT)
-
-    @property
-    def path_ns(self) -> int:
-        """The mean delay from the MN's pins to the CN's, or 0 until enough replies were timed."""
-        if len(self._delays_ns) < _DELAYS_NEEDED:
-            return 0
-        # Request and reply each wait half a clock, on average, for their receiver's.
-        turnaround_ns = (latency.CN_TURNAROUND + 1) * CLOCK_NS
-        return max(1, round((sum(self._delays_ns) / len(self._delays_ns) - turnaround_ns) / 2))
-
-    def forget_path(self) -> None:
-        self._delays_ns.clear()
 
     @property
     def is_interrupted(self) -> bool:
@@ -76,7 +90,7 @@ class Remote:
         self._setback = None
 
     def backoff(self) -> Backoff:
-        return Backoff(_FIRST_PAUSE_NS, self._plan.cycle_ns)
+        return Backoff(_FIRST_PAUSE_NS, self.pace.cycle_ns)
 
     def wait(
         self, until: Callable[[], object] | None = None, timeout_ns: int = NEVER
@@ -92,27 +106,27 @@ class Remote:
             raise Setback("unresponsive", f"its application does not {what}")
         yield from self.wait(until, pauses.pause_ns())
 
-    def send(self, frame: frames.Frame) -> Steps[None]:
-        slot = self._slots.send(frame)
+    def send(self, frame: frames.Frame, priority: Priority = Priority.BOOT) -> Steps[None]:
+        slot = self._slots.send(frame, priority)
         yield from self.wait(lambda: slot.done)
 
     def order(self, order: nmt.Order) -> Steps[None]:
         yield from self.send(frames.NmtCommand(destination=self.node, command=order))
 
     def reply_to(self, slot: Slot, kind: type[Reply]) -> Steps[Reply | None]:
-        """Every reply is timed: a late one would run into the next node's slot."""
+        self.late = None
         yield from self.wait(lambda: slot.done)
-        if slot.reply is None or not isinstance(frame := slot.reply.frame, kind):
+        if slot.reply is None and self.pace.grace_ns and kind is not frames.Data:
+            yield from self.wait(lambda: isinstance(self.late, kind), self.pace.grace_ns)
+        frame = slot.reply.frame if slot.reply else self.late if self.pace.grace_ns else None
+        if not isinstance(frame, kind):
             return None
         if isinstance(frame, frames.IdentResponse | frames.StatusResponse):
             self.state = nmt.state_of(frame.state)
-        if setback := unfitness(frame):
-            raise setback
-        delay_ns, planned_ns = slot.reply.delay_ns, self._plan.reply_ns[self.node]
-        # The plan is at the MN's pins, and the measurement includes the wait for the MN's clock.
-        if delay_ns > planned_ns + CLOCK_NS:
-            raise misplaced(f"its reply takes {delay_ns} ns, and {planned_ns} ns were planned")
-        self._delays_ns.append(delay_ns)
+            self.waiting, self.has_nmt_request = (
+                frame.waiting,
+                frame.priority == nmt.REQUEST_PRIORITY,
+            )
         return frame
 
     def ask_once(
@@ -120,10 +134,12 @@ class Remote:
     ) -> Steps[Reply | None]:
         return (yield from self.reply_to(self._slots.invite(invite, priority), kind))
 
-    def ask(self, invite: SoA, kind: type[Reply]) -> Steps[Reply]:
-        """The CN's fabric answers, so silence means that it is gone or in a reset."""
+    def ask(
+        self, invite: SoA, kind: type[Reply], priority: Priority = Priority.BOOT
+    ) -> Steps[Reply]:
+        """The CN's data link layer answers, so silence means that it is gone or in a reset."""
         for _ in range(_ATTEMPTS):
-            if reply := (yield from self.ask_once(invite, kind)):
+            if reply := (yield from self.ask_once(invite, kind, priority)):
                 return reply
         raise Setback(reset=False)
 
@@ -135,49 +151,50 @@ class Remote:
             yield from self.pause(pauses, what)
 
     def invite(self, request: Request, exception_reset: int = 0) -> SoA:
-        return SoA(request=request, target=self.node, exception_reset=exception_reset)
+        return SoA(
+            request=request,
+            target=self.node,
+            exception_reset=exception_reset,
+            exception_acknowledge=self.exception_acknowledge * (request is Request.STATUS),
+        )
 
-    def download(self, values: Mapping[Address, int]) -> Steps[None]:
-        """Write 32-bit objects by SDO, in order, up to the first that is refused.
 
-        One write-multiple would be quicker, but Wireshark 4.0 calls its response malformed.
-        """
-        client, error = sdo.Client(), None
-        for address, value in values.items():
-            transfer = client.write(address, value.to_bytes(4, "little"))
-            yield from self._complete(client, transfer)
-            if error := transfer.error:
-                break
-        client.close()
-        yield from self._send_packets(client)
-        if error:
-            raise Setback("configuration", f"it refuses its configuration: {error}")
+class TimedRemote(Remote):
+    """A Permitline CN. Every reply is timed: a late one would run into the next node's slot."""
 
-    def _complete(self, client: sdo.Client, transfer: sdo.Transfer) -> Steps[None]:
-        pauses = self.backoff()
-        while not transfer.done:
-            yield from self._send_packets(client)
-            progress = client.connection.progress
-            reply = yield from self.ask_once(self.invite(Request.UNSPECIFIED), frames.Data)
-            if reply and reply.service == Service.SDO:
-                client.receive(reply.data)
-            if client.connection.progress != progress:
-                pauses = self.backoff()
-                continue
-            status = yield from self.ask(self.invite(Request.STATUS), frames.StatusResponse)
-            yield from self.pause(pauses, "answer SDO")
-            if not status.waiting and pauses.pauses % _SDO_RETRY_PAUSES == 0:
-                client.connection.retry()
+    def __init__(self, node: int, slots: Slots, plan: NetworkPlan) -> None:
+        super().__init__(node, slots, Pace(plan.cycle_ns))
+        self._plan = plan
+        self._delays_ns: deque[int] = deque(maxlen=_DELAYS_KEPT)
 
-    def _send_packets(self, client: sdo.Client) -> Steps[None]:
-        while packet := client.next_packet():
-            yield from self.send(
-                frames.Data(service=Service.SDO, destination=self.node, data=packet)
-            )
+    @property
+    def path_ns(self) -> int:
+        """The mean delay from the MN's pins to the CN's, or 0 until enough replies were timed."""
+        if len(self._delays_ns) < _DELAYS_NEEDED:
+            return 0
+        # Request and reply each wait half a clock, on average, for their receiver's.
+        turnaround_ns = self._plan.medium.cn_turnaround_ns
+        return max(1, round((sum(self._delays_ns) / len(self._delays_ns) - turnaround_ns) / 2))
+
+    def forget_path(self) -> None:
+        self._delays_ns.clear()
+
+    def reply_to(self, slot: Slot, kind: type[Reply]) -> Steps[Reply | None]:
+        frame = yield from super().reply_to(slot, kind)
+        if frame is None or slot.reply is None:
+            return None
+        if setback := unfitness(frame):
+            raise setback
+        delay_ns, planned_ns = slot.reply.delay_ns, self._plan.reply_ns[self.node]
+        # The plan is at the MN's pins, and the measurement includes the wait for the MN's clock.
+        if delay_ns > planned_ns + self._plan.medium.clock_ns:
+            raise misplaced(f"its reply takes {delay_ns} ns, and {planned_ns} ns were planned")
+        self._delays_ns.append(delay_ns)
+        return frame
 
 
 def unfitness(frame: frames.Frame) -> Setback | None:
-    """Why the sender will not start, if the frame says so."""
+    """Why a Permitline CN will not start, if its frame says so."""
     for flag, (name, text) in _UNFIT.items():
         if isinstance(frame, frames.StatusResponse) and frame.device_errors & flag:
             return Setback(name, text, reset=False)

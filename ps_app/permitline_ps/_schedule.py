@@ -2,54 +2,115 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 from permitline._fabric import registers as reg
 from permitline._fabric.tables import CLOCK_NS
 from permitline._fabric.words import Kind
-from permitline._powerlink import frames
+from permitline._network.setup import NodeSetup
+from permitline._powerlink import frames, wire
 from permitline._timing import CHAIN_GUARD_NS, NetworkPlan, chain_step_ns
 
 from ._driver import Driver, record_pres
 
-_SOC_STEP, _PRES_STEP, _FIRST_POLL_STEP = range(3)
+SOC_STEP, PRES_STEP, _FIRST_POLL_STEP = range(3)
 
 
-class Schedule:
-    def __init__(self, driver: Driver, plan: NetworkPlan, nodes: tuple[int, ...]) -> None:
+class Polling(ABC):
+    """The SoC, a step for the MN's PRes, and then a step for each CN."""
+
+    def __init__(
+        self, driver: Driver, nodes: Iterable[int], turns: Mapping[int, int] | None = None
+    ) -> None:
         self._driver = driver
-        self._plan = plan
-        self._nodes = nodes
         self._steps = {node: step for step, node in enumerate(nodes, _FIRST_POLL_STEP)}
+        self._turns = turns or {}
+        self._requests: dict[int, frames.PReq] = {}
 
+    @abstractmethod
     def load(self) -> None:
         """Write the cycle, with no CN polled."""
-        driver, plan, last = self._driver, self._plan, self._nodes[-1]
-        driver.write(reg.CYCLE, plan.cycle_ns // CLOCK_NS)
-        driver.write(reg.CYCLE_US, plan.cycle_ns // 1000)
-        driver.write(reg.ASYNC_TIMEOUT, plan.async_timeout_ns // CLOCK_NS)
+
+    def _load_cycle(self, cycle_ns: int, async_timeout_ns: int, multiplex: int) -> None:
+        driver = self._driver
+        driver.write(reg.CYCLE, cycle_ns // CLOCK_NS)
+        driver.write(reg.CYCLE_US, cycle_ns // 1000)
+        driver.write(reg.ASYNC_TIMEOUT, async_timeout_ns // CLOCK_NS)
+        driver.write(reg.MULTIPLEX, cycles=multiplex)
         driver.set_frame(reg.IDLE_FRAME, frames.SoA(), Kind.SOA)
-        driver.set_step_frame(_SOC_STEP, frames.SoC(), Kind.SOC)
-        driver.set_step_slot(_SOC_STEP, 0, node=0, last=False)
+        driver.set_step_frame(SOC_STEP, frames.SoC(), Kind.SOC)
+        self._requests.clear()
+
+    def is_polled(self, node: int) -> bool:
+        return node in self._requests
+
+    def poll(self, node: int, mac: bytes, payload: bytes = b"", **flags: int) -> None:
+        request = frames.PReq(destination=node, destination_mac=mac, payload=payload)
+        self._send(node, replace(request, **flags))  # type: ignore[arg-type]
+
+    def change(self, node: int, **fields: Any) -> None:
+        """Of the node's PReq, if it has one."""
+        if (old := self._requests.get(node)) and (new := replace(old, **fields)) != old:
+            self._send(node, new)
+
+    def stop_polling(self, node: int) -> None:
+        self._requests.pop(node, None)
+        if node in self._steps:
+            self._write(node, None)
+
+    def _send(self, node: int, request: frames.PReq) -> None:
+        self._requests[node] = request
+        self._write(node, request)
+
+    def _write(self, node: int, request: frames.PReq | None) -> None:
+        kind = Kind.PREQ if request else Kind.RAW
+        self._driver.set_step_frame(self._steps[node], request, kind, self._turns.get(node, 0))
+
+
+class Schedule(Polling):
+    """A plant's. The slot of an absent CN stays in the cycle, empty."""
+
+    def __init__(
+        self,
+        driver: Driver,
+        plan: NetworkPlan,
+        nodes: tuple[int, ...],
+        foreign: Iterable[NodeSetup] = (),
+        multiplex: int = 0,
+    ) -> None:
+        self._foreign = {each.node: each for each in foreign}
+        unpolled = {node for node, each in self._foreign.items() if each.async_only}
+        self._nodes = tuple(node for node in nodes if node not in unpolled)
+        super().__init__(driver, self._nodes, {n: each.turn for n, each in self._foreign.items()})
+        self._plan = plan
+        self._multiplex = multiplex
+
+    def reserve(self) -> None:
+        """A foreign node's PReq carries permits, so a new application must find it where it is."""
+        for node, each in self._foreign.items():
+            if node in self._steps:
+                self._driver.fix_step(self._steps[node], wire.PAYLOAD_OFFSET + each.preq_bytes)
+
+    def load(self) -> None:
+        driver, plan, last = self._driver, self._plan, self._nodes[-1] if self._nodes else 0
+        self._load_cycle(plan.cycle_ns, plan.async_timeout_ns, self._multiplex)
+        driver.set_step_slot(SOC_STEP, 0, node=0, last=False)
         self.set_own_payload(b"")
         if plan.chained:
-            driver.set_step_slot(_PRES_STEP, plan.chain_timeout_ns, last, last=True)
+            driver.set_step_slot(PRES_STEP, plan.chain_timeout_ns, last, last=True)
             return
-        driver.set_step_slot(_PRES_STEP, 0, node=0, last=False)
+        driver.set_step_slot(PRES_STEP, plan.first_poll_ns, node=0, last=not last)
         for node, step in self._steps.items():
-            driver.set_step_frame(step, None)
+            self._write(node, None)
             driver.set_step_slot(step, plan.timeout_ns[node], node, last=node == last)
 
     def set_own_payload(self, extra: bytes) -> None:
         """What follows the interlock record in the MN's PRes."""
-        self._driver.set_step_frame(_PRES_STEP, record_pres(extra), Kind.PRES_RECORD)
-
-    def poll(self, node: int, mac: bytes, payload: bytes = b"") -> None:
-        request = frames.PReq(destination=node, destination_mac=mac, payload=payload)
-        self._driver.set_step_frame(self._steps[node], request, Kind.PREQ)
-
-    def stop_polling(self, node: int) -> None:
-        self._driver.set_step_frame(self._steps[node], None)
+        self._driver.set_step_frame(PRES_STEP, record_pres(extra), Kind.PRES_RECORD)
 
 
 class Chain:
@@ -62,6 +123,7 @@ class Chain:
     def __init__(self, plan: NetworkPlan, nodes: tuple[int, ...]) -> None:
         self.times_ns: dict[int, int] = {}
         self._planned_ns = plan.chain_ns
+        self._medium = plan.medium
         self._before = dict(zip(nodes[1:], nodes, strict=False))
 
     def fill_gaps(self) -> None:
@@ -71,7 +133,9 @@ class Chain:
         for low, high in pairwise(sorted(known)):
             for place in range(low, high):
                 share = (known[high] - known[low]) * (place - low) // (high - low)
-                self.times_ns.setdefault(nodes[place], known[low] + share // CLOCK_NS * CLOCK_NS)
+                self.times_ns.setdefault(
+                    nodes[place], known[low] + share - share % self._medium.clock_ns
+                )
 
     def place(self, node: int, measured: tuple[int, int] | None) -> int | None:
         """The node's time, or None if its measurement contradicts the plant.
@@ -82,7 +146,7 @@ class Chain:
         if measured:
             earlier, delay_ns = measured
             base_ns = self.times_ns.get(earlier, self._planned_ns[earlier])
-            earliest_ns = base_ns + chain_step_ns(delay_ns)
+            earliest_ns = base_ns + chain_step_ns(delay_ns, self._medium)
             kept_ns = self.times_ns.get(node, planned_ns)
             if earliest_ns > min(planned_ns, kept_ns + CHAIN_GUARD_NS):
                 return None

@@ -18,6 +18,7 @@ QUEUED = 4
 _REPLIES: dict[int, type[Frame]] = {
     Request.IDENT: frames.IdentResponse,
     Request.STATUS: frames.StatusResponse,
+    Request.NMT: frames.Data,
     Request.SYNC: frames.SyncResponse,
     Request.UNSPECIFIED: frames.Data,
 }
@@ -30,21 +31,23 @@ class Priority(IntEnum):
     CATCH_UP = 1
     BOOT = 2
     SEARCH = 3
-    """Also the collection of events."""
+    """Also events, the application's SDO and Ethernet frames: all senders take turns here."""
 
 
 @dataclass
 class Slot:
     invite: SoA
-    frame: Frame | None = None
+    frame: Frame | bytes | None = None
     done: bool = False
     reply: Received | None = None
+    is_used: bool = False
+    """By the reply, or by an Ethernet frame, which does not name its node."""
 
     def awaits(self, frame: Frame) -> bool:
         return (
             self.reply is None
             and self.invite.target == frame.source
-            and isinstance(frame, _REPLIES[self.invite.request])
+            and isinstance(frame, _REPLIES.get(self.invite.request, ()))
         )
 
 
@@ -64,7 +67,7 @@ class Slots:
     def invite(self, invite: SoA, priority: Priority = Priority.BOOT) -> Slot:
         return self._add(Slot(invite), priority)
 
-    def send(self, frame: Frame, priority: Priority = Priority.BOOT) -> Slot:
+    def send(self, frame: Frame | bytes, priority: Priority = Priority.BOOT) -> Slot:
         return self._add(Slot(SoA(request=Request.UNSPECIFIED, target=MN), frame), priority)
 
     def _add(self, slot: Slot, priority: Priority) -> Slot:
@@ -73,13 +76,18 @@ class Slots:
 
     def collect(self) -> list[Frame]:
         """Mark the slots that are done. Returns the frames that no slot was waiting for."""
+        before = len(self._driver.ethernet)
         done, inbox = self._driver.collect()
         strays = []
         for received in inbox:
             if slot := next((each for each in self._queued if each.awaits(received.frame)), None):
-                slot.reply = received
+                slot.reply, slot.is_used = received, True
             else:
                 strays.append(received.frame)
+        granted = (s for s in self._queued if s.invite.request == Request.UNSPECIFIED)
+        unused = [slot for slot in granted if slot.frame is None and not slot.is_used]
+        for slot in unused[: len(self._driver.ethernet) - before]:
+            slot.is_used = True
         for _ in range(done):
             self._queued.popleft().done = True
         return strays

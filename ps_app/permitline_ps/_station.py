@@ -3,35 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import TYPE_CHECKING
 
 from permitline._fabric import words
+from permitline._network.setup import NodeSetup
 from permitline._powerlink import frames, nmt
-from permitline._powerlink.frames import IdentResponse, StatusResponse, SyncControl, SyncResponse
+from permitline._powerlink.frames import IdentResponse, StatusResponse
 from permitline._powerlink.nmt import Order
-from permitline._powerlink.wire import ISOCHRONOUS_STATES, Request, State
+from permitline._powerlink.wire import ISOCHRONOUS_STATES, MN, Request, State
+from permitline._units import MS, SECOND
 
-from . import _entries, _objects
-from ._collector import Collector
-from ._dispatcher import Dispatcher
-from ._node import Node
-from ._remote import Remote, Setback, misplaced
-from ._schedule import Chain, Schedule
-from ._slots import Priority, Slots
-from ._waiting import Backoff, Steps, Wait
-from .events import Event
+from ._configurator import Configurator
+from ._exceptions import ExceptionWatch
+from ._remote import FOLLOW_CYCLES, Remote, Setback
+from ._slots import Priority
+from ._traffic import Traffic
+from ._waiting import NEVER, Backoff, Steps
 
-_PROBLEMS = (
-    *("absent", "foreign", "cabling", "configuration", "unresponsive", "state"),
+if TYPE_CHECKING:
+    from ._manager import Manager
+
+PROBLEMS = (
+    *("absent", "foreign", "identity", "cabling", "configuration", "unresponsive", "state"),
     *("babble", "duplicate", "self-test", "tables"),
 )
-_MEASUREMENTS = 3
-_DOWNLOADS = 3
-_PREDECESSOR_CYCLES = 8
-_FOLLOW_CYCLES = 5
-_WAITING_MASK = 0x07
-_SILENT_CYCLES = 2
+PRES_STOPPED = "its PRes stopped coming"
+_UPDATES = 4
+_SLOW_RESETS = 10
+"""Times the usual wait, for a CN that does not yet show what it was given."""
+_LONGEST_SETTLE_NS = 200 * MS
+_STATUS_CYCLES, _STATUS_NS = 8, 2 * MS
+_WAITING_MASK, _NMT_REQUEST = 0x07, 0x08
+BOOT_STATES = (State.PRE_OPERATIONAL_1, State.PRE_OPERATIONAL_2)
 
 
 class Stage(IntEnum):
@@ -40,184 +44,214 @@ class Stage(IntEnum):
     ANSWERING = 2
     CONFIGURED = 3
     IN_CYCLE = 4
-    STARTED = 5
-
-
-@dataclass
-class Network:
-    """What the stations of one boot share."""
-
-    mn: Node
-    slots: Slots
-    schedule: Schedule
-    dispatcher: Dispatcher
-    collector: Collector
-    chain: Chain
-    short_wait_ns: int
-    """How long the others wait for a node that may be absent."""
-    stations: dict[int, Station] = field(default_factory=dict)
+    READY = 5
+    STARTED = 6
+    """Its boot is over. It is OPERATIONAL, unless the application has the say in that."""
 
 
 class Station:
-    def __init__(self, network: Network, node: int) -> None:
-        self.id = node
+    """Any standard CN."""
+
+    PERSISTENT = True
+    NAMES_ERRORS = True
+    ABSENT = "it does not answer: it is off or cut off"
+
+    def __init__(self, mn: Manager, setup: NodeSetup, remote: Remote) -> None:
+        self.id = setup.node
+        self.setup = setup
         self.stage = Stage.SOUGHT
-        self.remote = Remote(node, network.slots, network.mn.plan)
-        self._network = network
-        self._mn = network.mn
-        self._plan = network.mn.plan
-        self._diagnostics = network.mn.diagnostics
+        self.remote = remote
+        self.ident: IdentResponse | None = None
+        self.is_heard = False
+        self.is_due = False
+        """For a StatusRequest, which a silent twin of a running node answers too."""
+        self.goal: tuple[Order, State] | None = None
+        """An NMT command from outside the boot, which it has yet to follow."""
+        self.period_ns = mn.cycle_ns * (mn.multiplex if setup.turn else 1)
+        self._mn = mn
+        self._diagnostics = mn.host.diagnostics
+        self.traffic = Traffic(remote, mn.slots, self, mn.dictionary, self._now_ns)
+        self._configurator = Configurator(setup, remote, self.traffic, self.PERSISTENT)
+        self._exceptions = ExceptionWatch(mn, remote, self.NAMES_ERRORS)
         self._mac = b""
         self._peer = words.PEER.unpack(0)
         self._allowed: tuple[State, ...] = ()
         self._retries = self._slow_backoff()
-        self._missed = 0
-        """LOSS's count of missing PRes when the node was last seen well."""
-        self.is_due = False
-        """For a StatusRequest, which a silent twin of a running node answers too."""
-        self.resuming = False
-        """It was found running, and has not yet told its place in the chain."""
+        self._settle_ns = remote.pace.settle_ns
+        self._status_ns = 0
 
     @property
-    def has_no_turn(self) -> bool:
-        """No PRes of it is due. One whose application has stopped may still be in the chain."""
-        left_in_chain = self._plan.chained and self.remote.state in ISOCHRONOUS_STATES
-        return self.stage is Stage.SOUGHT and not left_in_chain
+    def headway(self) -> int:
+        """It rises with each step of the first boot, but not with one that is repeated."""
+        return self.stage + self._configurator.headway
+
+    def _now_ns(self) -> int:
+        return self._mn.host.bus.now_ns()
 
     # What the fabric reports
 
     def hear(self, peer: int) -> None:
         """The PEER word may be older than this boot until the node has been seen to change."""
         self._peer = words.PEER.unpack(peer)
-        if not self._allowed:
-            return
-        state = self.remote.state = nmt.state_of(self._peer.state)
-        if state not in self._allowed:
-            self.remote.interrupt(Setback("state", f"it went to {state.name} unasked"))
+        if self._allowed and self.is_heard:
+            self.remote.state = nmt.state_of(self._peer.state)
+            self._check_state()
 
     def check_loss(self, loss: int) -> None:
         flags = words.LOSS.unpack(loss)
         if flags.tripped:
-            # The fabric goes on counting, so this does not depend on how soon the ARM looks.
-            cycles = max((flags.cumulative - self._missed) % (1 << 16), _SILENT_CYCLES)
-            time_ns = self._mn.clock.now_ns() - cycles * self._plan.cycle_ns
-            self._network.collector.lost(self.id, "its PRes stopped coming", time_ns, silent=True)
-            self.remote.interrupt(Setback("absent", "its PRes stopped coming"))
+            self.remote.interrupt(Setback("absent", PRES_STOPPED))
         elif flags.surplus:
             self.remote.interrupt(Setback("babble", "several PRes with its id came in one cycle"))
-        elif not flags.count:
-            self._missed = flags.cumulative
 
-    def check_running(self, fall: Event | None) -> None:
-        """`fall` is that of an output, which may have followed from the end of valid data."""
-        text = "its data is not valid: its application has stopped, or its engine has a fault"
-        halted = self.stage is Stage.STARTED and not self._peer.ready
-        self._diagnostics.set("halted", self.id, halted, text)
-        if halted:
-            time_ns = fall.time_ns if fall else None
-            if fall and fall.node != self.id:
-                # No other node acts sooner than this after a node's stop.
-                time_ns = fall.time_ns - self._plan.cycle_ns
-            self._network.collector.lost(self.id, text, time_ns)
-        elif self.stage is Stage.STARTED and not (self.resuming or self.remote.is_interrupted):
-            self._network.collector.running(self.id)
+    def take(self, frame: frames.Frame) -> None:
+        """A frame of this node that no slot was waiting for."""
+        if isinstance(frame, frames.Data):
+            self.traffic.take(frame)
+        else:
+            self.remote.late = frame
 
-    def take_over(self, peer: int, loss: int, watched: bool) -> None:
-        """Keep a node that is running where it is. Any other is booted as usual."""
-        self._peer, flags = words.PEER.unpack(peer), words.LOSS.unpack(loss)
-        self._mac = self._mn.mac_of(self.id)
-        self.stage = Stage.IN_CYCLE
-        self._missed = flags.cumulative
-        if not watched or flags.tripped or flags.surplus or self._peer.state != State.OPERATIONAL:
-            self.withdraw("")
+    def _check_state(self) -> None:
+        if self._allowed and (state := self.remote.state) not in self._allowed:
+            self.remote.interrupt(Setback("state", f"it went to {state.name} unasked"))
+
+    # For its traffic
+
+    def requests(self) -> tuple[int, bool]:
+        if self.is_heard:
+            return self._peer.request & _WAITING_MASK, bool(self._peer.request & _NMT_REQUEST)
+        return self.remote.waiting, self.remote.has_nmt_request
+
+    def deliver(self, frame: frames.Data) -> Steps[bool]:
+        if not isinstance(frame, frames.NmtRequest) or frame.destination != MN:
+            return False
+        answer = self._mn.orders.serve_request(frame)
+        yield from self.remote.wait(lambda: answer.done)
+        return True
+
+    # NMT commands from outside the boot
+
+    def expect(self, order: Order) -> None:
+        """The command is about to be sent. A node that is still booting takes it as a mishap."""
+        state = nmt.CN.get((self.remote.state, order))
+        if self.stage is not Stage.STARTED or state is None:
             return
-        self.resuming = True
-        self.stage = Stage.STARTED
-        self.remote.state = State.OPERATIONAL
-        self._allowed = (State.OPERATIONAL,)
-        self._admit()
-        self._network.dispatcher.mark_started(self.id)
+        if state in nmt.RESET_STATES or state is State.STOPPED:
+            self._watch(False)
+        self._allowed = () if state in nmt.RESET_STATES else (self.remote.state, state)
+
+    def was_ordered(self, order: Order) -> None:
+        if nmt.CN.get((State.OPERATIONAL, order)) in nmt.RESET_STATES:
+            self.remote.interrupt(Setback(None, "it was reset on request", reset=False))
+        elif self.stage is Stage.STARTED and len(self._allowed) > 1:
+            self.goal = (order, self._allowed[1])
 
     # The task
 
     def run(self) -> Steps[None]:
         while True:
             try:
-                if self.resuming:
-                    yield from self._resume()
-                else:
-                    yield from self._configure()
-                    yield from self._enter_cycle()
-                    yield from self._start()
+                yield from self._boot()
                 yield from self._supervise()
             except Setback as setback:
                 yield from self._fall_back(setback)
 
+    def _boot(self) -> Steps[None]:
+        yield from self._configure()
+        yield from self._enter_cycle()
+        yield from self._start()
+
     def withdraw(self, reason: str) -> None:
+        self._watch(False)
         if self.stage >= Stage.IN_CYCLE:
-            self._mn.driver.watch(self.id, False)
-            if not self._plan.chained:
-                self._network.schedule.stop_polling(self.id)
-        self._network.dispatcher.leave(self.id, reason)
-        self._network.collector.lost(self.id, reason)
-        self._network.collector.known.discard(self.id)
-        self.remote.forget_path()
+            self._stop_polling()
+        self.traffic.forget()
         self.stage = Stage.SOUGHT
-        self.resuming = False
+        self.goal = None
         self._allowed = ()
 
+    def _stop_polling(self) -> None:
+        self._mn.polling.stop_polling(self.id)
+
+    def _watch(self, watched: bool) -> None:
+        if watched != self.is_heard:
+            self._mn.host.driver.watch(self.id, watched)
+        self.is_heard = watched
+
     def _fall_back(self, setback: Setback) -> Steps[None]:
-        may_be_chained = self._plan.chained and self.stage >= Stage.CONFIGURED
-        self.withdraw(setback.text or "it went silent")
+        stage = self.stage
+        self._give_way(setback)
         self.remote.forget_interruption()
         if setback.name:
             self._diagnostics.report(setback.name, self.id, setback.text)
-        if setback.name == "duplicate":
-            self._diagnostics.clear(self.id, "babble", "state", "absent", "cabling")
         if setback.name == "absent":
             self.remote.state = State.OFF
-        if may_be_chained:
-            self._network.slots.invite(self._sync_request(SyncControl.STOP))
-        if setback.reset:
-            yield from self.remote.order(Order.RESET_NODE)
-        yield Wait(timeout_ns=self._retries.pause_ns())
+        if setback.name and stage is Stage.STARTED:
+            self._mn.failed(self)
+        elif setback.name and stage >= Stage.CONFIGURED:
+            # Its last reset may have come into effect only after it was taken for done.
+            longest_ns = max(_LONGEST_SETTLE_NS, self.remote.pace.settle_ns)
+            self._settle_ns = min(2 * self._settle_ns, longest_ns)
+        try:
+            if setback.reset:
+                self._configurator.has_downloaded = False
+                yield from self.remote.order(Order.RESET_NODE)
+            yield from self._idle(lambda: False, self._retries.pause_ns())
+        except Setback:
+            self.remote.forget_interruption()
+            self.traffic.forget()
 
-    def _resume(self) -> Steps[None]:
-        """Learn what the last application knew: the node's time in the chain, and its path."""
-        remote = self.remote
-        if self._plan.chained:
-            reply = yield from remote.ask(self._sync_request(SyncControl(0)), SyncResponse)
-            self._network.chain.times_ns[self.id] = reply.time_ns
-        self.resuming = False
-        self._network.collector.running(self.id)
-        yield from self._time_path()
+    def _give_way(self, setback: Setback) -> None:
+        self.withdraw(setback.text or "it went silent")
 
-    def _time_path(self) -> Steps[None]:
-        while not self.remote.path_ns:
-            yield from self.remote.ask(self.remote.invite(Request.STATUS), StatusResponse)
+    def _idle(self, until: Callable[[], object], timeout_ns: int = NEVER) -> Steps[None]:
+        """Wait, and meanwhile let the application reach the node."""
+        traffic, end_ns = self.traffic, self._now_ns() + timeout_ns
+        while (is_early := not until() and self._now_ns() < end_ns) or traffic.is_busy:
+            if is_early:
+                yield from traffic.rest(until, end_ns)
+            else:
+                yield from traffic.rest(lambda: False, accepting=False)
+            yield from traffic.step(Priority.SEARCH, is_early)
 
     def _slow_backoff(self) -> Backoff:
-        return Backoff(self._plan.cycle_ns // 4, self._plan.cycle_ns, growth=1.25)
+        return Backoff(self._mn.cycle_ns // 4, self._mn.cycle_ns, growth=1.25)
 
     # Up to PRE_OPERATIONAL_1
 
     def _configure(self) -> Steps[None]:
-        remote = self.remote
-        values = _objects.configuration(self._plan, self._mn.identity)
-        stamp = (values[_objects.CONFIGURATION_DATE], values[_objects.CONFIGURATION_TIME])
-        for attempt in range(_DOWNLOADS):
+        configurator = self._configurator
+        yield from self._settle()
+        for attempt in range(_UPDATES):
             ident = yield from self._identify()
             yield from self._reset_exceptions()
             # The handshake shows that the node has worked through all that was sent before it.
             # Only an identity taken after it can prove the configuration.
-            if attempt or (ident.configuration_date, ident.configuration_time) == stamp:
+            if attempt or configurator.is_shown(ident):
                 ident = yield from self._identify()
-            if (ident.configuration_date, ident.configuration_time) == stamp:
+            if (yield from self._is_configured(ident)):
+                configurator.has_downloaded = False
                 self.stage = Stage.CONFIGURED
                 return
-            yield from remote.download(values)
-            yield from remote.order(Order.RESET_CONFIGURATION)
+            yield from configurator.update(self._settle)
         raise Setback("configuration", "it does not keep the configuration that it is given")
+
+    def _is_configured(self, ident: IdentResponse) -> Steps[bool]:
+        configurator = self._configurator
+        for _ in range(_SLOW_RESETS if configurator.has_downloaded and self._settle_ns else 0):
+            if not configurator.is_shown(ident):
+                yield from self._settle()
+                ident = yield from self._identify()
+        if not configurator.is_shown(ident):
+            return False
+        difference = yield from configurator.read_back()
+        if difference and (configurator.has_downloaded or not self.setup.writes):
+            raise Setback("configuration", f"{difference}; it is not started")
+        return not difference
+
+    def _settle(self) -> Steps[None]:
+        if self._settle_ns:
+            yield from self.remote.wait(timeout_ns=self._settle_ns)
 
     def _identify(self) -> Steps[IdentResponse]:
         remote, pauses = self.remote, self._slow_backoff()
@@ -226,197 +260,191 @@ class Station:
         ident = yield from remote.ask_once(invite, IdentResponse, priority)
         while ident is None:
             remote.state = State.OFF
-            if pauses.paused_ns > self._network.short_wait_ns:
-                self.stage = Stage.SOUGHT
-                self._retries = self._slow_backoff()
-                self._diagnostics.clear(self.id, "halted")
-                text = "it does not answer: it is off, cut off, or farther than the plant states"
-                self._diagnostics.report("absent", self.id, text)
+            if pauses.paused_ns > self._mn.short_wait_ns:
+                self._be_absent()
             yield from remote.wait(timeout_ns=pauses.pause_ns())
             ident = yield from remote.ask_once(invite, IdentResponse, Priority.SEARCH)
         self._diagnostics.clear(self.id, "absent")
-
-        if ident.vendor_word != self._mn.identity:
-            identities = f"{ident.vendor_word:#010x}, not {self._mn.identity:#010x}"
-            text = f"it runs another configuration: its network identity is {identities}"
-            raise Setback("foreign", text, reset=False)
-        if remote.state not in (State.PRE_OPERATIONAL_1, State.PRE_OPERATIONAL_2):
-            if self._retries.paused_ns > self._network.short_wait_ns + self._mn.plant.watchdog_ns:
+        if self.ident and ident.source_mac != self.ident.source_mac:
+            self._configurator.start_over()
+        self.ident = ident
+        self._check_identity(ident)
+        if remote.state not in BOOT_STATES:
+            if self._retries.paused_ns > self._mn.short_wait_ns + self._patience_ns():
                 raise Setback("unresponsive", "its application does not follow ResetNode")
             raise Setback()
         self._mac = ident.source_mac
         self.stage = max(self.stage, Stage.IDENTIFIED)
         return ident
 
-    def _reset_exceptions(self) -> Steps[None]:
-        yield from self._signal_exception_reset(1)
-        self.stage = Stage.ANSWERING
-        yield from self._signal_exception_reset(0)
+    def _patience_ns(self) -> int:
+        """For a CN to follow ResetNode."""
+        return SECOND
 
-    def _signal_exception_reset(self, flag: int) -> Steps[None]:
-        yield from self.remote.ask_until(
-            self.remote.invite(Request.STATUS, exception_reset=flag),
-            StatusResponse,
-            lambda status: status.exception_clear == flag,
-            "answer a StatusRequest",
-        )
+    def _be_absent(self) -> None:
+        self.stage = Stage.SOUGHT
+        self._retries = self._slow_backoff()
+        self.traffic.give_up()
+        self._diagnostics.clear(self.id, "halted", "exception", "identity")
+        self._diagnostics.report("absent", self.id, self.ABSENT)
+
+    def _check_identity(self, ident: IdentResponse) -> None:
+        for name, wanted in self.setup.identity.items():
+            if wanted and (found := getattr(ident, name)) != wanted:
+                what = name.replace("_", " ")
+                text = f"its {what} is {found:#010x}, not {wanted:#010x}; it is not started"
+                raise Setback("identity", text, reset=False)
+        self._diagnostics.clear(self.id, "identity")
+
+    def _reset_exceptions(self) -> Steps[None]:
+        yield from self._exceptions.signal_reset(1)
+        self.stage = Stage.ANSWERING
+        yield from self._exceptions.signal_reset(0)
 
     # PRE_OPERATIONAL_2
 
     def _enter_cycle(self) -> Steps[None]:
         remote = self.remote
-        yield from remote.wait(lambda: self._mn.state in ISOCHRONOUS_STATES)
+        yield from self._idle(lambda: self._mn.host.state in ISOCHRONOUS_STATES)
         yield from remote.ask_until(
             remote.invite(Request.STATUS),
             StatusResponse,
             lambda status: status.state == State.PRE_OPERATIONAL_2,
             "enter PRE_OPERATIONAL_2",
         )
-        yield from self._time_path()
-        self._check_order()
-        if self._plan.chained:
-            yield from self._join_chain()
-        else:
-            self._network.schedule.poll(self.id, self._mac)
-        self._mn.driver.watch(self.id, True)
+        if not self.setup.async_only:
+            yield from self._take_turn()
         self.stage = Stage.IN_CYCLE
-        pauses = self._follow_backoff()
-        while not self._shows(State.PRE_OPERATIONAL_2)():
-            yield from remote.pause(pauses, "send a PRes", self._shows(State.PRE_OPERATIONAL_2))
+        yield from self._await_pres()
 
-    def _check_order(self) -> None:
-        """Cables that the plant overstates can hide a wrong order from the replies' time limit."""
-        stations, own_ns = list(self._network.stations.values()), self.remote.path_ns
-        place = stations.index(self)
-        for other in stations[:place]:
-            if other.stage >= Stage.IDENTIFIED and other.remote.path_ns > own_ns:
-                raise misplaced(f"it is nearer to the MN than node {other.id}")
-        for other in stations[place + 1 :]:
-            if other.stage >= Stage.IN_CYCLE and 0 < other.remote.path_ns < own_ns:
-                raise misplaced(f"it is farther from the MN than node {other.id}")
+    def _take_turn(self) -> Steps[None]:
+        self._poll()
+        yield from ()
 
-    def _join_chain(self) -> Steps[None]:
-        chain, plan = self._network.chain, self._plan
-        measured = yield from self._measure()
-        if measured and self.id not in chain.times_ns:
-            yield from self.remote.wait(
-                lambda: measured[0] in chain.times_ns, _PREDECESSOR_CYCLES * plan.cycle_ns
-            )
-        time_ns = chain.place(self.id, measured)
-        if time_ns is None:
-            assert measured
-            raise misplaced(f"it hears node {measured[0]} reply only after {measured[1]} ns")
-        request = self._sync_request(
-            SyncControl.START | SyncControl.TIME | SyncControl.FALL_BACK,
-            time_ns=time_ns,
-            fall_back_ns=plan.cycle_ns + plan.soc_tolerance_ns,
-        )
-        # A response is prepared in advance, so it is the repeat that verifies the first request.
-        yield from self.remote.ask_until(
-            request,
-            SyncResponse,
-            lambda reply: reply.status & SyncControl.START and reply.time_ns == time_ns,
-            "take its place in the chain",
+    def _poll(self, ready: int = 0) -> None:
+        setup = self.setup
+        self._mn.polling.poll(
+            self.id,
+            self._mac,
+            self._mn.payload_for(setup),
+            ready=ready,
+            multiplexed=int(bool(setup.turn)),
+            pdo_version=setup.pdo_version,
+            exception_acknowledge=self.remote.exception_acknowledge,
         )
 
-    def _measure(self) -> Steps[tuple[int, int] | None]:
-        """The nearest node before this one that answers, and this one's SyncDelay after it."""
-        slots, stations = self._network.slots, list(self._network.stations.values())
-        before = stations[: stations.index(self)]
-        for earlier in reversed(before):
-            for _ in range(_MEASUREMENTS):
-                if earlier.stage is Stage.SOUGHT:
-                    break
-                # Asked for together, so that no other SyncRequest comes between them.
-                first = slots.invite(earlier._sync_request(SyncControl(0)))
-                second = slots.invite(self._sync_request(SyncControl(0)))
-                reply = yield from self.remote.reply_to(second, SyncResponse)
-                if first.reply and reply and reply.sync_node == earlier.id:
-                    return earlier.id, reply.sync_delay_ns
-            else:
-                if first.reply:
-                    raise Setback("cabling", f"it does not hear node {earlier.id}", reset=False)
-        return None
-
-    def _sync_request(
-        self, control: SyncControl, time_ns: int = 0, fall_back_ns: int = 0
-    ) -> frames.SyncRequest:
-        return frames.SyncRequest(
-            target=self.id,
-            control=control | SyncControl.MAC,
-            target_mac=self._mac,
-            time_ns=time_ns,
-            fall_back_ns=fall_back_ns,
-        )
+    def _await_pres(self) -> Steps[None]:
+        if self.setup.async_only:
+            return
+        self._watch(True)
+        pauses, shows = self._follow_backoff(), self._shows(State.PRE_OPERATIONAL_2)
+        while not shows():
+            yield from self.remote.pause(pauses, "send a PRes", shows)
 
     # On to OPERATIONAL
 
     def _start(self) -> Steps[None]:
-        remote, dispatcher = self.remote, self._network.dispatcher
         yield from self._move(Order.ENABLE_READY_TO_OPERATE, State.READY_TO_OPERATE)
-        self._admit()
-        yield from remote.wait(
-            lambda: dispatcher.is_current(self.id) and self._mn.state is State.OPERATIONAL
-        )
-        yield from self._move(Order.START_NODE, State.OPERATIONAL)
-        # A reset that follows at once must find this node's data valid on every other node.
-        yield from remote.wait(timeout_ns=2 * self._plan.cycle_ns)
-        dispatcher.mark_started(self.id)
+        self._be_ready()
+        self._allowed = self._mn.waiting_states
+        yield from self._idle(self._may_start)
+        self._mark_data_valid()
+        if self.setup.autostart and self._mn.starts_nodes:
+            yield from self._move(Order.START_NODE, State.OPERATIONAL)
+            # A reset that follows at once must find this node's data valid on every other node.
+            yield from self.remote.wait(timeout_ns=2 * self._mn.cycle_ns)
+        self._be_started()
+
+    def _be_ready(self) -> None:
+        self.stage = Stage.READY
+
+    def _may_start(self) -> bool:
+        return self._mn.host.state is State.OPERATIONAL
+
+    def _mark_data_valid(self) -> None:
+        self._mn.polling.change(self.id, ready=1)
+
+    def _be_started(self) -> None:
         self.stage = Stage.STARTED
         self._retries = self._slow_backoff()
-        self._diagnostics.clear(self.id, *_PROBLEMS)
-        self._diagnostics.note(f"node {self.id} is OPERATIONAL")
-        self._network.collector.running(self.id)
+        self._configurator.start_over()
+        self._diagnostics.clear(self.id, *PROBLEMS)
+        self._diagnostics.note(f"node {self.id} is {self.remote.state.name}")
 
-    def _admit(self) -> None:
-        lag = Setback("unresponsive", "its application does not acknowledge commands")
-        remote = self.remote
-        self._network.dispatcher.admit(self.id, lambda: remote.interrupt(lag), remote.path_ns)
-
-    def _move(self, order: Order, state: State) -> Steps[None]:
-        self._allowed = (nmt.state_of(self._peer.state), state)
+    def _move(self, order: Order, state: State, is_sent: bool = False) -> Steps[None]:
+        remote, shows = self.remote, self._shows(state)
+        self._allowed = (self._shown(), state)
         pauses = self._follow_backoff()
-        while not self._shows(state)():
-            yield from self.remote.order(order)
-            yield from self.remote.pause(pauses, f"enter {state.name}", self._shows(state))
-            if not self._shows(state)():
+        while not shows():
+            if not is_sent:
+                yield from remote.order(order)
+            is_sent = False
+            yield from remote.pause(pauses, f"enter {state.name}", shows)
+            if not shows():
                 # A node that refuses says why.
-                yield from self.remote.ask(self.remote.invite(Request.STATUS), StatusResponse)
+                yield from self._read_status(Priority.BOOT)
         self._allowed = (state,)
+        remote.state = state
 
     def _follow_backoff(self) -> Backoff:
-        return Backoff(_FOLLOW_CYCLES * self._plan.cycle_ns, self._plan.cycle_ns)
+        return Backoff((FOLLOW_CYCLES - 1) * self._mn.cycle_ns + self.period_ns, self.period_ns)
+
+    def _shown(self) -> State:
+        return nmt.state_of(self._peer.state) if self.is_heard else self.remote.state
 
     def _shows(self, state: State) -> Callable[[], bool]:
-        return lambda: self._peer.state == state
+        return lambda: self._shown() is state
+
+    # In operation
 
     def _supervise(self) -> Steps[None]:
-        """Let the node send what it has queued. Only a setback ends this."""
-        remote = self.remote
+        """Only a setback ends this."""
         while True:
-            yield from remote.wait(lambda: self.is_due or self._peer.request & _WAITING_MASK)
-            if self.is_due:
+            yield from self._rest(self._status_due_ns())
+            if self.goal:
+                yield from self._follow(*self.goal)
+            if self.is_due or self._now_ns() >= self._status_due_ns():
                 self.is_due = False
-                ask = remote.ask_once(
-                    remote.invite(Request.STATUS), StatusResponse, Priority.SEARCH
-                )
-                yield from ask
-                continue
-            invite = remote.invite(Request.UNSPECIFIED)
-            reply = yield from remote.ask_once(invite, frames.Data, Priority.SEARCH)
-            if reply and reply.service == _entries.SERVICE:
-                yield from self._take_report(reply.data)
-            else:
-                yield from remote.wait(timeout_ns=2 * self._plan.cycle_ns)
+                yield from self._look_at_status()
+            yield from self.traffic.step(Priority.SEARCH)
 
-    def _take_report(self, data: bytes) -> Steps[None]:
-        network = self._network
-        if network.dispatcher.has_left(self.id):
-            # What it missed is void: a reset must not clear a latch that was set after it.
-            network.dispatcher.leave(self.id, "its application was restarted")
-            self._admit()
-            network.dispatcher.mark_started(self.id)
-        if receipt := network.collector.receive(self.id, data, self.remote.path_ns):
-            # Behind the other nodes' reports it would come so late that this one is sent again.
-            slot = network.slots.send(receipt.frame(self.id), Priority.BOOT)
-            yield from self.remote.wait(lambda: slot.done)
+    def _rest(self, due_ns: int) -> Steps[None]:
+        def has_news() -> object:
+            return self.is_due or self.goal or self._status_due_ns() != due_ns
+
+        yield from self.traffic.rest(has_news, due_ns)
+
+    def _status_due_ns(self) -> int:
+        has_exception = self._peer.exception != self.remote.exception_acknowledge
+        return self._status_ns if has_exception or not self.is_heard else NEVER
+
+    def _follow(self, order: Order, state: State) -> Steps[None]:
+        was_stopped = self._allowed[0] is State.STOPPED
+        yield from self._move(order, state, is_sent=True)
+        if was_stopped:
+            yield from self._await_pres()
+        self.goal = None
+
+    def _look_at_status(self) -> Steps[None]:
+        """The PRes tells that a polled node is there. Any other has only this."""
+        remote = self.remote
+        if self.is_heard:
+            invite = remote.invite(Request.STATUS)
+            if status := (yield from remote.ask_once(invite, StatusResponse, Priority.SEARCH)):
+                yield from self._exceptions.take(status)
+            self._status_ns = self._now_ns() + 2 * self.period_ns
+            return
+        try:
+            yield from self._read_status(Priority.SEARCH)
+        except Setback as setback:
+            if remote.is_interrupted or setback.name:
+                raise
+            raise Setback("absent", "it no longer answers") from None
+        self._status_ns = self._now_ns() + max(_STATUS_NS, _STATUS_CYCLES * self._mn.cycle_ns)
+
+    def _read_status(self, priority: Priority) -> Steps[None]:
+        remote = self.remote
+        status = yield from remote.ask(remote.invite(Request.STATUS), StatusResponse, priority)
+        if not self.is_heard:
+            self._check_state()
+        yield from self._exceptions.take(status)

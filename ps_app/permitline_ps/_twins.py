@@ -30,7 +30,7 @@ class TwinWatch:
 
     def hears_twin(self) -> bool:
         """One stray frame with this node's id is ridden through; a second soon after is not."""
-        if not (who := self._node.intruder("twin")):
+        if not (who := self._node.driver.intruder("twin")):
             return False
         before_ns, self._heard_ns = self._heard_ns, self._node.bus.now_ns()
         if self._heard_ns - before_ns < self._hold_ns:

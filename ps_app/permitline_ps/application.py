@@ -51,7 +51,9 @@ class NodeApplication:
         self._events = EventLog()
         controlled = ForeignControlledNode if foreign_mn else ControlledNode
         self._role: ManagingNode | ControlledNode | ForeignControlledNode = (
-            ManagingNode(self._node, self._events) if node == MN else controlled(self._node, tap)
+            ManagingNode(self._node, self._events, tap)
+            if node == MN
+            else controlled(self._node, tap)
         )
         self._lock = threading.Lock()
         self._stopping = False
@@ -76,7 +78,7 @@ class NodeApplication:
             with self._lock:
                 self._stopping = True
             if isinstance(self._role, ManagingNode):
-                self._role.dispatcher.abandon("the application has stopped")
+                self._role.abandon("the application has stopped")
 
     def stop(self) -> None:
         """Make `run` return. An application runs only once."""

@@ -5,13 +5,17 @@ from permitline._powerlink.signalling import ErrorEntry
 from permitline._powerlink.wire import State
 
 from .._driver import FabricError
+from .._orders import NmtError
 from ._cn import ControlledNode
 from ._dictionary import ObjectDictionary
+from ._mn import ManagingNode
 
 __all__ = [
     "ControlledNode",
     "ErrorEntry",
     "FabricError",
+    "ManagingNode",
+    "NmtError",
     "ObjectDictionary",
     "SdoError",
     "State",
