@@ -31,6 +31,15 @@ def network(nodes, name="main", **keys):
     return {"name": name, "nodes": list(nodes), "cable": "2m", **keys}
 
 
+def _toml(value):
+    if isinstance(value, dict):
+        pairs = (f"{json.dumps(str(key))} = {_toml(each)}" for key, each in value.items())
+        return "{" + ", ".join(pairs) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(value)
+
+
 def write_plant(folder, signals, rules, networks=None, wires=(), **keys):
     """Writes plant.toml and signals.csv, and returns the plant that they hold.
 
@@ -53,7 +62,7 @@ def write_plant(folder, signals, rules, networks=None, wires=(), **keys):
         *(("[[wire]]", {"from": source, "to": target}) for source, target in wires),
     ]
     text = "\n".join(
-        f"{header}\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items())
+        f"{header}\n" + "".join(f"{key} = {_toml(value)}\n" for key, value in table.items())
         for header, table in tables
     )
     (folder / "plant.toml").write_text(text.lstrip(), encoding="utf-8")

@@ -189,10 +189,12 @@ class Described:
             if not self._can_write((index, sub)) and device.numbers.get((index, sub), 0) != value:
                 raise InputError(f"0x{index:04X}/{sub} would have to be {value:#x}, and is fixed")
         counts = [at for at in mapping if not at[1]]
+        # A value that the file gives to an output would be a permit that no rule gave.
+        driven = {(entry.index, entry.sub_index) for entry in self._mapped["receive"]}
         own = [
-            ((v.index, v.sub_index), v.actual)
-            for v in device.variables.values()
-            if v.index >= _FIRST_APPLICATION_INDEX and v.actual is not None
+            (at, v.actual)
+            for at, v in device.variables.items()
+            if v.index >= _FIRST_APPLICATION_INDEX and v.actual is not None and at not in driven
         ]
         steps = [
             *((at, 0) for at in counts),
