@@ -47,6 +47,7 @@ class Agent:
 
     def lock(self) -> Reply:
         """Until this process ends, as it does with its connection."""
+        self._check_root()
         self._state.mkdir(mode=0o750, parents=True, exist_ok=True)
         descriptor = os.open(self._root / "deploy.lock", os.O_RDWR | os.O_CREAT, 0o600)
         try:
@@ -58,7 +59,14 @@ class Agent:
         os.pwrite(descriptor, f"{os.getpid():<20}".encode(), 0)
         return {}
 
+    def _check_root(self) -> None:
+        """Old releases are deleted from it, so it must not be a folder that has another use."""
+        names = {path.name for path in self._root.glob("*")} - {"state", "lost+found"}
+        if names and "deploy.lock" not in names:
+            raise Failure(f"{self._root} holds other files; give Permitline a 'root' of its own")
+
     def inspect(self) -> Reply:
+        self._check_root()
         if not shutil.which("systemctl"):
             raise Failure("it has no systemctl")
         release = self._current.readlink().name if self._current.is_symlink() else None

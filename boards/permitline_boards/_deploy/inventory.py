@@ -21,14 +21,16 @@ ROOT = "/opt/permitline"
 
 _SHARED_KEYS = ("user", "port", "sudo", "identity", "bitstream", "python", "root")
 _TOP_KEYS = ("format", "key", "known_hosts", "ssh_config", *_SHARED_KEYS, "node")
-_NODE_KEYS = ("network", "id", "host", "link", "interface", *_SHARED_KEYS)
+_NODE_KEYS = ("network", "id", "host", "link", "interface", "tap", *_SHARED_KEYS)
 # These go into a command line or a systemd unit, so none may hold a character that either reads.
 _REMOTE_PATH = (r"(/[A-Za-z0-9_+@-][A-Za-z0-9_.+@-]*)+", "an absolute path without spaces")
+_INTERFACE = (r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,14}", "a network interface's name")
 _FORMS = {
     "network": (r"[A-Za-z0-9][A-Za-z0-9_-]*", "a network's name"),
     "host": (r"[A-Za-z0-9:][A-Za-z0-9_.:-]*", "a host name or an address"),
     "user": (r"[A-Za-z0-9_][A-Za-z0-9_.-]*", "a user name"),
-    "interface": (r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,14}", "a network interface's name"),
+    "interface": _INTERFACE,
+    "tap": _INTERFACE,
     "python": _REMOTE_PATH,
     "root": _REMOTE_PATH,
 }
@@ -49,6 +51,7 @@ class Board:
     root: str
     bitstream: Path | None
     interface: str | None
+    tap: str | None
     link: tuple[str, int] | None
     line: int = field(compare=False)
 
@@ -160,6 +163,7 @@ def _board(table: Table, top: Table) -> Board:
         root=_word(source("root"), "root", ROOT),
         bitstream=None if "interface" in table else _path(source("bitstream"), "bitstream"),
         interface=_word(table, "interface") if "interface" in table else None,
+        tap=_word(table, "tap") if "tap" in table else None,
         link=_link(table) if node == MN_NODE else None,
         line=table.line(),
     )

@@ -85,6 +85,8 @@ def _arguments(board: Board, plant: str) -> list[str]:
         arguments += ["--interface", board.interface]
     else:
         arguments += ["--bitstream", "permitline.bit"]
+    if board.tap:
+        arguments += ["--tap", board.tap]
     if board.link:
         arguments += ["--key", "link.key", "--bind", board.link[0], "--port", str(board.link[1])]
     return arguments

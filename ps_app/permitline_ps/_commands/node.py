@@ -50,7 +50,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     fabric = parser.add_mutually_exclusive_group().add_argument
     fabric("--bitstream", type=Path, metavar="FILE", help="the overlay, with its .hwh beside it")
     fabric("--interface", metavar="IFACE", help="no fabric: a software node on this interface")
+    add("--pins", action="store_true", help="with --interface: inputs on stdin, outputs on stdout")
+    add("--slowdown", type=int, metavar="N", help="with --interface: as that of a twin on it")
     add("--ip", metavar="NAME", help="the node's name in the block design (default: permitline_0)")
+    add("--tap", metavar="NAME", help="make this TAP device, for Ethernet in the asynchronous slot")
+    add("--foreign-mn", action="store_true", help="CN: run under another maker's MN")
     add("--state", type=Path, metavar="DIR", help="keeps the mode, bypasses and configuration")
     add("--key", type=Path, metavar="FILE", help="MN: the key of the link to the host")
     add("--bind", metavar="ADDRESS", help=f"MN: where the link is served (default: {_LOOPBACK})")
@@ -99,13 +103,17 @@ def _configure(args: argparse.Namespace) -> Plant:
         raise InputError(f"this plant has several networks, so give --network: one of {names}")
     network = plant.network(args.network or plant.networks[0].name)
     args.network = network.name
-    if args.node not in network.chain:
-        ids = ", ".join(map(str, network.chain))
+    if args.node not in (own := (MN, *network.own_nodes)):
+        ids = ", ".join(map(str, own))
         raise InputError(f"give --node with one of the ids of network {quote(network.name)}: {ids}")
     if not (args.bitstream or args.interface):
         raise InputError("give --bitstream FILE on a board, or --interface IFACE without one")
+    if not args.interface and (args.pins or args.slowdown is not None):
+        raise InputError("--pins and --slowdown are for a software node, with --interface")
     if args.bitstream and not args.bitstream.is_file():
         raise InputError("the bitstream is not a file", args.bitstream)
+    if args.foreign_mn and args.node == MN:
+        raise InputError(f"--foreign-mn is for a CN, and node {MN} is the MN")
     serves = args.bind is not None or args.port is not None
     if args.node != MN and (args.key or serves):
         raise InputError(f"--key, --bind and --port are for the MN, node {MN}")
@@ -119,18 +127,35 @@ def _open_bus(args: argparse.Namespace) -> Any:
     if args.interface:
         from ..software_bus import SoftwareBus
 
-        return SoftwareBus(args.interface)
+        return SoftwareBus(args.interface, slowdown=1 if args.slowdown is None else args.slowdown)
     from ..pynq_bus import PynqBus
 
-    return PynqBus(args.bitstream, **{"ip": args.ip} if args.ip else {})
+    return PynqBus(args.bitstream.absolute(), **{"ip": args.ip} if args.ip else {})
 
 
 def _application(args: argparse.Namespace, plant: Plant, bus: Bus) -> NodeApplication:
     if args.node == MN and args.state:
-        return KeepingApplication(bus, plant, args.network, args.state / state.NAME, Clocks())
+        path = args.state / state.NAME
+        return KeepingApplication(bus, plant, args.network, path, Clocks(), tap=args.tap)
     if args.node == MN:
         _log.warning("without --state, the mode and the bypasses are not kept")
-    return NodeApplication(bus, plant, args.network, args.node)
+    options = {"foreign_mn": args.foreign_mn, "tap": args.tap}
+    return NodeApplication(bus, plant, args.network, args.node, **options)
+
+
+def _connect_pins(
+    args: argparse.Namespace, plant: Plant, bus: Any, application: NodeApplication, stack: ExitStack
+) -> None:
+    from .._software.console import Console
+    from ..software_bus import Pins
+
+    pins = Pins(bus, plant, args.network, args.node)
+    if args.pins:
+        stack.enter_context(closing(Console(pins, application.submit)))
+        # Before the console, so that the outputs' last fall is printed.
+        stack.callback(bus.close)
+    elif pins.inputs:
+        _log.warning("without --pins nothing drives this node's inputs, so they are faulted")
 
 
 def _serve(
@@ -138,8 +163,11 @@ def _serve(
 ) -> None:
     folder = stack.enter_context(closing(StateFolder(args.state))) if args.state else None
     _log.info("node %d of %s, configuration %s", args.node, args.network, plant.config_hash[:16])
-    bus = status.ProbedBus(stack.enter_context(closing(_open_bus(args))))
+    fabric = stack.enter_context(closing(_open_bus(args)))
+    bus = status.ProbedBus(fabric)
     application = _application(args, plant, bus)
+    if args.interface:
+        _connect_pins(args, plant, fabric, application, stack)
     if key:
         address = (args.bind or _LOOPBACK, PORT if args.port is None else args.port)
         link = stack.enter_context(LinkServer(application, key, address))
@@ -154,7 +182,7 @@ def _serve(
         folder.serve(lambda: status.status_of(application, bus.permits()))
     # A full collection of all that PYNQ imports, or a busy thread, would delay a kick.
     gc.freeze()
-    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_INTERVAL_S))
     with Supervisor(application, stop):
         application.run()
     if folder:

@@ -262,8 +262,16 @@ class Keeper:
 class KeepingApplication(NodeApplication):
     """An MN whose mode and bypasses outlast it. Its owner calls `keeper.step`."""
 
-    def __init__(self, bus: Bus, plant: Plant, network: str, path: Path, clocks: Clocks) -> None:
-        super().__init__(bus, plant, network, MN)
+    def __init__(
+        self,
+        bus: Bus,
+        plant: Plant,
+        network: str,
+        path: Path,
+        clocks: Clocks,
+        tap: str | None = None,
+    ) -> None:
+        super().__init__(bus, plant, network, MN, tap=tap)
         self.keeper = Keeper(self, super().submit, path, clocks)
 
     def submit(self, command: Command) -> Ticket:

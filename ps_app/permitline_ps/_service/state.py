@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from permitline._text import quote
-from permitline.commands import Bypass, SetMode
+from permitline.commands import Bypass, Command, SetMode
 from permitline.errors import InputError
 from permitline.plant import Plant
 
@@ -57,7 +57,8 @@ def read_state(path: Path, plant: Plant, network: str) -> KeptState:
         if state.network != network:
             raise InputError(f"it belongs to network {quote(state.network)}")
         asked = [Bypass(b.signal, b.left_ns, user=b.user, reason=b.reason) for b in bypasses]
-        for command in (mode, *asked):
+        commands: list[Command] = [mode, *asked]
+        for command in commands:
             check_types(command)
             action_for(command, plant, network)
         ends = [end for b in bypasses for end in (b.end_uptime_ns, b.end_unix_ns)]

@@ -261,3 +261,24 @@ def test_swapped_addresses_are_refused(site):
     site.write_inventory(boards=(CN, MN))
     status, report = site.deploy()
     assert status == 1 and problem(report, MN) == "the board at 127.0.0.1 is node main/1"
+
+
+def test_a_node_that_the_older_plant_lacks_is_left_stopped_by_a_roll_back(site):
+    inventory = site.files / "plant.nodes.toml"
+    whole = inventory.read_text()
+    inventory.write_text(whole.rpartition("[[node]]")[0])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("permitline_boards._commands.deploy.check_inventory", lambda *_: None)
+        first = site.deploy()[1]["release"]
+    inventory.write_text(whole)
+    site.succeed()
+    assert site.deploy("--rollback")[0] == 0
+    site.systemctl(CN, "start")
+    assert site.running() == {MN: first}
+
+
+def test_a_folder_that_has_another_use_is_left_alone(site):
+    (site.root(CN) / "releases" / "theirs").mkdir(parents=True)
+    status, report = site.deploy("--force")
+    assert status == 1 and "holds other files" in problem(report, CN)
+    assert os.listdir(site.root(CN)) == ["releases"]

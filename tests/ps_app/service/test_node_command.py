@@ -114,6 +114,7 @@ def test_an_mn_serves_is_killed_and_comes_back_as_it_was(tmp_path, start, capsys
         ("plant.toml --node 1", "give --bitstream FILE"),
         ("plant.toml --node 1 --bitstream none.bit", "none.bit: the bitstream is not a file"),
         ("plant.toml --node 1 --bitstream permitline.bit --key link.key", "are for the MN"),
+        ("plant.toml --node 240 --bitstream permitline.bit --foreign-mn", "is for a CN"),
         ("plant.toml --node 240 --bitstream permitline.bit --port 1", "needs --key"),
         ("plant.toml --node 240 --bitstream permitline.bit --key plant.toml", "a key file holds"),
         ("plant.toml --node 1 --bitstream permitline.bit --state held", "a deployment holds"),
