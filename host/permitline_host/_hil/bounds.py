@@ -30,7 +30,7 @@ def response_ns(plant: Plant, mode: str, source: Input, output: Output) -> tuple
     least_ns: float = _PIPELINE_NS
     least_ns += (tables.FILTER_TICKS - 2) * tables.filter_period(source.filter_ns) * tables.CLOCK_NS
     crossed = any(wire.source in _tripped(plant, mode, {source.name}) for wire in plant.wires)
-    if source.node != output.node and not crossed:
+    if source.node != output.node and not (crossed or source.device or output.device):
         network = plant.network(source.network)
         near, far = sorted(network.chain.index(signal.node) for signal in (source, output))
         # With the quickest PHYs that a plant may state, since the stated ones are an upper bound.
@@ -46,11 +46,14 @@ def cable_pull_ns(plant: Plant, mode: str, cable: Cable, output: Output) -> tupl
     if output.network == cable.network:
         # One lost frame is ridden through, so nothing happens within the cycle of the cut.
         least_ns = found.hops[cable.network].plan.cycle_ns / 2
+        if output.device and output.device.node in beyond:
+            raise InputError(f"{quote(output.name)} is cut off in a foreign node: it has no bound")
         if output.node in beyond:
             return least_ns, found.cut_off_ns(cable.network, output.node)
         rules = [rule for rule in plant.rules_of(output.name) if rule.engine == "fabric"]
         named = (plant.input(name) for rule in rules for name in rule.inputs)
-        if lost := {s.node for s in named if s.node in beyond and mode not in s.bypass_in}:
+        places = {s.device.node if s.device else s.node for s in named if mode not in s.bypass_in}
+        if lost := places.intersection(beyond):
             return least_ns, min(found.lost_node_ns(node, output.name) for node in lost)
     raise InputError(
         f"{quote(output.name)} neither lies beyond the {cable} nor relies on what does"

@@ -26,7 +26,7 @@ _COARSEST = 0.1
 def judge_capture(plant: Plant, test: CaptureTest, path: Path, result: Result) -> None:
     network, plan = plant.network(test.network), responses(plant).hops[test.network].plan
     options = Options(
-        bits_per_second=round(8e9 / plan.medium.byte_ns),
+        bits_per_second=network.speed_mbit * 10**6,
         stamped_at_end=test.stamped_at_end and not result.simulated,
     )
     try:
@@ -51,6 +51,9 @@ def _check_nodes(network: Network, summary: dict[str, Any]) -> None:
     nodes = summary["nodes"]
     for node in network.nodes:
         found = nodes.get(str(node))
+        foreign = network.foreign_node(node)
+        if foreign and foreign.access == "async-only":
+            continue
         if not (found and found["present"] and found["state"] == "OPERATIONAL"):
             raise Failure("missing-node", f"{node_name(node)} is not OPERATIONAL in the capture")
 

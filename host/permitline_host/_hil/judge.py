@@ -81,7 +81,7 @@ def check_limit(figure: Figure, failure: str) -> None:
 def _trip_s(times_s: Samples, channel: Channel, probe: Probe, *, is_cause: bool) -> float:
     """The time at which a channel goes from its good level to its bad one, to stay there."""
     values, band_v = channel.values, _BAND * probe.swing_v
-    levels = Levels(*sorted((probe.good_v, probe.bad_v)), noise=0, flat=False)
+    levels = Levels(min(probe.good_v, probe.bad_v), max(probe.good_v, probe.bad_v), 0, flat=False)
     edges = find_edges(times_s, values, levels, probe.middle_v, band_v)
     part = max(1, len(values) // _END_PART)
     first_v, last_v = float(np.median(values[:part])), float(np.median(values[-part:]))

@@ -10,6 +10,7 @@ from typing import Any
 from permitline._link.client import NOT_SERVING, Client, Connected, Lost, News
 from permitline._link.messages import Entry, Event, Fact, Gap, Synced
 from permitline._link.wire import MAX_DATAGRAM
+from permitline._powerlink.wire import State
 from permitline._units import SECOND
 from permitline.commands import Command
 from permitline.errors import InputError
@@ -32,7 +33,7 @@ class Link:
         self, plant: Plant, network: str, address: tuple[str, int], key: bytes, timeout_s: float
     ) -> None:
         self._name = f"the MN of {network} at {address[0]}:{address[1]}"
-        self._chain = plant.network(network).chain
+        self._network = plant.network(network)
         self._timeout_s = timeout_s
         self._client = Client(key, plant, network, timeout_ns=_SILENCE_NS)
         self._last: dict[tuple[str, str | int], str] = {}
@@ -74,10 +75,12 @@ class Link:
     def is_whole(self) -> bool:
         with self._changed:
             self._require_live()
-            return all(map(self._hears, self._chain))
+            return all(map(self._hears, self._network.chain))
 
     def _hears(self, node: int) -> bool:
-        _, settled = self._entries.get(f"node/{node}", (0, False))
+        state, settled = self._entries.get(f"node/{node}", (State.OFF, False))
+        if self._network.foreign_node(node):
+            return bool(state == State.OPERATIONAL)
         return bool(settled) and self._last.get(("node", node)) != "lost"
 
     def _require_live(self) -> None:

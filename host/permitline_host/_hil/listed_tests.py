@@ -49,10 +49,13 @@ def _capture_test(table: Table, bench: Bench, name: str, kind: str) -> CaptureTe
     sources = ("file" in table) + ("interface" in table)
     if sources > 1 or not (sources or bench.simulated):
         raise table.error("give either the capture's 'file' or the 'interface' to capture at")
+    network = bench.plant.network(keys.network(table, bench.plant))
+    if kind == "phy" and network.foreign_node(network.nodes[0]):
+        raise table.error("the first CN is foreign, so its turnaround is unknown", "kind")
     return CaptureTest(
         name,
         kind,
-        keys.network(table, bench.plant),
+        network.name,
         keys.whole(table, "cycles", CYCLES[0], CYCLES[-1], 100),
         table.path.parent / keys.texts(table, "file")[0] if "file" in table else None,
         keys.texts(table, "interface") if "interface" in table else (),

@@ -30,7 +30,7 @@ class Figure:
 
     def summary(self) -> dict[str, Any]:
         values_ns = self.values_ns
-        spread = {"min_ns": min, "median_ns": statistics.median, "max_ns": max}
+        spread: dict[str, Any] = {"min_ns": min, "median_ns": statistics.median, "max_ns": max}
         times = ("bound_ns", "conditioning_ns", "uncertainty_ns", "limit_ns")
         return {
             "name": self.name,

@@ -66,12 +66,13 @@ def find_levels(values: Samples) -> Levels:
     codes = np.unique(values)
     low = high = float(codes[0])
     if len(codes) > 1:
-        flicker = min(_FLICKER_STEPS * float(np.diff(codes).min()), _FLICKER_VOLTS)
+        step = float(np.diff(codes).min())
+        flicker = min(_FLICKER_STEPS * step, _FLICKER_VOLTS)
         # First without the extremes, which may be spikes; then with them, for a short pulse.
         for ends in (np.quantile(values, (0.01, 0.99)), codes[[0, -1]]):
             low, high = _two_levels(values, float(ends.mean()))
             if high - low > max(_NOISE_IN_SWING * noise, flicker):
-                return Levels(low, high, noise, flat=False)
+                return Levels(low, high, max(noise, step / 2 * (step < flicker)), flat=False)
     return Levels(low, high, noise, flat=True)
 
 

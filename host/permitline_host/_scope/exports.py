@@ -88,7 +88,7 @@ def _recording(layout: Layout, table: Samples, lines: array[int]) -> Recording:
         else:
             columns[place] = column
     # Instruments leave cells empty at the ends of a record, where they acquired nothing.
-    whole = ~np.isnan(table[:, [0, *columns]]).any(axis=1)
+    whole = np.isnan(table[:, [0, *columns]]).sum(axis=1) == 0
     kept = np.flatnonzero(whole)
     if len(kept) < 2 or not columns:
         raise InputError("a trace needs two samples at least", line=lines[0])

@@ -32,8 +32,8 @@ def screen(
 ) -> Markup:
     times_s = recording.times_s
     start_s, end_s = window_s or (times_s[0], times_s[-1])
-    start_s, end_s = max(start_s, times_s[0]), min(end_s, times_s[-1])
     shown = slice(max(0, times_s.searchsorted(start_s) - 1), times_s.searchsorted(end_s) + 1)
+    start_s, end_s = times_s[shown][[0, -1]]
     plot = Plot("Traces", (start_s * 1e9, end_s * 1e9), _LANE * len(marks), left=76)
     plot.x_axis("Time from the trigger")
     for lane, (channel, mark) in enumerate(zip(recording.channels, marks, strict=True)):

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import logging
 import sys
 from functools import partial
 from pathlib import Path
@@ -40,6 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     bench = load_bench(args.bench, simulated=args.twin)
     tests = [find_test(bench, name) for name in dict.fromkeys(args.test or ())] or bench.tests
+    # The twin's nodes complain of a pulled cable, as they should.
+    logging.getLogger("permitline_ps").addHandler(logging.NullHandler())
     session = open_session(bench, args.out)
     try:
         for test in tests:

@@ -54,8 +54,13 @@ class _Panel(Dialect):
 
     def needs(self, header: str, *values: str) -> None:
         """As `only`, but the instrument starts with another value, so data is refused until set."""
+
+        def meet(argument: str) -> None:
+            chosen(argument, *values)
+            self._unmet.discard(header)
+
         self._unmet.add(header)
-        self.on(header, lambda argument: (chosen(argument, *values), self._unmet.discard(header)))
+        self.on(header, meet)
 
     def channel(self, argument: str) -> int:
         if match := spelling(self.channel_word).fullmatch(argument):

@@ -33,7 +33,7 @@ class Tip:
 
     def render(self, times_ns: Samples) -> Samples:
         changes = self._changes.copy()
-        volts = np.full(len(times_ns), changes[0][1])
+        volts = np.full(len(times_ns), changes[0][1], dtype=np.float64)
         for time_ns, before_v, after_v in _steps(changes):
             if time_ns + self._edge_ns < times_ns[0]:
                 volts.fill(after_v)
