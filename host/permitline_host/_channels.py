@@ -30,6 +30,8 @@ from ._pv_kinds import Severity
 CA, PVA = "ca", "pva"
 TIMEOUT_S = 5.0
 
+_CA_ELEMENTS = ("string", "integer", "float", "enum", "char", "integer", "double")
+_PVA_ELEMENTS = {"s": "string", "f": "float", "d": "double", "b": "char", "B": "char"}
 _HEAD_START_S = 1.0
 _PVA_QUEUE = "field()record[queueSize=16]"
 
@@ -46,6 +48,16 @@ class Update(NamedTuple):
     time_ns: int
     severity: int = 0
     connected: bool = True
+
+
+class Nature(NamedTuple):
+    """What a PV holds. `element` is double, float, integer, char, enum or string."""
+
+    update: Update
+    element: str
+    labels: tuple[str, ...] = ()
+    capacity: int | None = None
+    """The most elements that it takes. PVA does not say."""
 
 
 Callback = Callable[[Update], object]
@@ -91,6 +103,11 @@ class Channels:
         update: Update = await self._attempt(name, timeout_s, self._get(name, text))
         return update
 
+    async def examine(self, name: str, *, timeout_s: float = TIMEOUT_S) -> Nature:
+        """The present value with its type, but not always with its stamp."""
+        nature: Nature = await self._attempt(name, timeout_s, self._examine(name))
+        return nature
+
     async def put(self, name: str, value: Any, *, timeout_s: float = TIMEOUT_S) -> None:
         """Waits for completion. Over CA a value that the record refuses looks taken: read back."""
         await self._attempt(name, timeout_s, self._put(name, value))
@@ -124,6 +141,10 @@ class Channels:
     async def _get(self, name: str, text: bool) -> Update:
         client, bare = await self._locate(name)
         return await client.get(bare, text)
+
+    async def _examine(self, name: str) -> Nature:
+        client, bare = await self._locate(name)
+        return await client.examine(bare)
 
     async def _put(self, name: str, value: Any) -> None:
         client, bare = await self._locate(name)
@@ -208,6 +229,13 @@ class _ChannelAccess:
     async def get(self, name: str, text: bool) -> Update:
         return self._update(await self._aioca.caget(name, timeout=None, **self._form(text)))
 
+    async def examine(self, name: str) -> Nature:
+        value = await self._aioca.caget(name, format=self._aioca.FORMAT_CTRL, timeout=None)
+        value.raw_stamp = (0, 0)
+        element = "string" if isinstance(value, str) else _CA_ELEMENTS[value.datatype]
+        labels = tuple(getattr(value, "enums", ()))
+        return Nature(self._update(value), element, labels, value.element_count)
+
     async def put(self, name: str, value: Any) -> None:
         await self._aioca.caput(name, value, wait=True, timeout=None)
 
@@ -223,8 +251,10 @@ class _ChannelAccess:
         # aioca's values are subclasses that carry a dictionary each.
         if isinstance(value, np.ndarray):
             plain: Any = value.view(np.ndarray)
+        elif isinstance(value, float):
+            plain = float(value)
         else:
-            plain = next(kind(value) for kind in (float, int, str) if isinstance(value, kind))
+            plain = int(value) if isinstance(value, int) else str(value)
         return Update(plain, seconds * SECOND + nanoseconds, value.severity)
 
 
@@ -256,6 +286,14 @@ class _PvAccess:
     async def get(self, name: str, text: bool) -> Update:
         return self._update(await self._context.get(name), text)
 
+    async def examine(self, name: str) -> Nature:
+        structure = await self._context.get(name)
+        update = self._update(structure, False)
+        if "value.index" in structure:
+            return Nature(update, "enum", tuple(structure["value.choices"] or ()))
+        code = str(structure.type()["value"]).removeprefix("a")
+        return Nature(update, _PVA_ELEMENTS.get(code, "integer"))
+
     async def put(self, name: str, value: Any) -> None:
         def fill(structure: Any) -> None:
             if "value.index" not in structure:
@@ -282,5 +320,6 @@ class _PvAccess:
         seconds = structure.get("timeStamp.secondsPastEpoch", 0)
         time_ns = seconds * SECOND + structure.get("timeStamp.nanoseconds", 0)
         # PVA has a fifth severity, "undefined".
-        severity = min(structure.get("alarm.severity", 0), Severity.INVALID)
-        return Update(value, time_ns if seconds else time.time_ns(), severity)
+        severity = structure.get("alarm.severity", 0)
+        severity = severity if 0 <= severity <= Severity.INVALID else Severity.INVALID
+        return Update(value, time_ns if 0 < time_ns < 1 << 63 else time.time_ns(), severity)

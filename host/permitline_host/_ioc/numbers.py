@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import ctypes
 import struct
-from functools import cache
+import sys
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -81,10 +82,18 @@ def _layout(name: str, key: str, code: str) -> tuple[struct.Struct, int, tuple[i
     return value, end, tuple(found[field][0] for field in sizes)
 
 
+@lru_cache(maxsize=4)
+def _stamp(time_ns: int) -> int:
+    """As the 64 bits of a TIME field. Thousands of records share the stamp of one cycle."""
+    # A board whose clock was never set lives in 1970, which EPICS cannot express.
+    fields = divmod(min(max(time_ns - EPICS_EPOCH_NS, 0), _LATEST_NS), SECOND)
+    return int.from_bytes(_STAMP.pack(*fields), sys.byteorder)
+
+
 class NumberRecord:
     """Of a PV that was defined before `iocInit`. Make it afterwards."""
 
-    __slots__ = ("_memory", "_offsets", "_record", "_value")
+    __slots__ = ("_last", "_memory", "_offsets", "_record", "_time", "_value")
 
     def __init__(self, pv: Variable) -> None:
         address = _Address()
@@ -93,25 +102,31 @@ class NumberRecord:
         self._record = ctypes.c_void_p(address.record)
         self._value, size, self._offsets = _layout(*_kind(pv))
         self._memory = (ctypes.c_ubyte * size).from_address(address.record)
+        self._time = ctypes.c_uint64.from_address(address.record + self._offsets[3])
+        self._last: tuple[float, int, int] | None = None
 
     def publish(self, value: Any, severity: int, status: int, time_ns: int) -> None:
         """Returns when each monitor has the update in its queue, so no edge is merged."""
-        memory, (_, at_severity, at_status, at_time, undefined) = self._memory, self._offsets
-        # A board whose clock was never set lives in 1970, which EPICS cannot express.
-        stamp = divmod(min(max(time_ns - EPICS_EPOCH_NS, 0), _LATEST_NS), SECOND)
+        if (reading := (value, severity, status)) == self._last:
+            # No monitor would hear of it, and one store of 64 bits needs no lock.
+            self._time.value = _stamp(time_ns)
+            return
+        stamp = _stamp(time_ns)
         _lock(self._record)
         try:
-            self._store(value)
-            _MENU.pack_into(memory, at_severity, severity)
-            _MENU.pack_into(memory, at_status, status)
-            _STAMP.pack_into(memory, at_time, *stamp)
-            memory[undefined] = 0
-            _process(self._record)
+            self._process(value, severity, status, stamp)
         finally:
             _unlock(self._record)
+        self._last = reading
 
-    def _store(self, value: Any) -> None:
-        self._value.pack_into(self._memory, self._offsets[0], value)
+    def _process(self, value: float, severity: int, status: int, stamp: int) -> None:
+        memory, (at_value, at_severity, at_status, _, undefined) = self._memory, self._offsets
+        self._value.pack_into(memory, at_value, value)
+        _MENU.pack_into(memory, at_severity, severity)
+        _MENU.pack_into(memory, at_status, status)
+        self._time.value = stamp
+        memory[undefined] = 0
+        _process(self._record)
 
 
 class ArrayRecord(NumberRecord):
@@ -125,13 +140,16 @@ class ArrayRecord(NumberRecord):
         buffer = ctypes.c_void_p.from_address(place).value or 0
         self._elements = memoryview((ctypes.c_char * (8 * pv.count)).from_address(buffer)).cast("B")
 
-    def _store(self, value: Any) -> None:
-        # numpy's own copying would give the interpreter's lock away while the record's is held.
-        self._elements[: value.nbytes] = value.data.cast("B") if len(value) else b""
-        super()._store(len(value))
-
     def publish(self, value: Any, severity: int, status: int, time_ns: int) -> None:
-        super().publish(np.ascontiguousarray(value, np.float64), severity, status, time_ns)
+        # numpy's own copying would give the interpreter's lock away while the record's is held.
+        data = np.asarray(value, np.float64).tobytes()
+        stamp = _stamp(time_ns)
+        _lock(self._record)
+        try:
+            self._elements[: len(data)] = data
+            self._process(len(data) // 8, severity, status, stamp)
+        finally:
+            _unlock(self._record)
 
 
 @cache

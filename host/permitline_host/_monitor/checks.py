@@ -137,7 +137,7 @@ class Watch(Check):
         super().judge(reading, setpoint, now_ns)
 
     def _judge(self, value: Any, setpoint: Update | str, now_ns: int) -> None:
-        settings, self.value = self.settings, value
+        settings, self.value = self.settings, value if self.point.length else float(value)
         if settings["mode"] == SETPOINT:
             self._setpoint = None
             try:
@@ -152,8 +152,9 @@ class Watch(Check):
             with np.errstate(all="ignore"):
                 # In float64, since unsigned integers would wrap.
                 difference = np.subtract(value, reference, dtype=np.float64)
-            # argmax takes a NaN for the greatest.
-            peak = difference.item(np.abs(difference).argmax())
+            # Both of these stop at a NaN.
+            peak, low = difference.item(difference.argmax()), difference.item(difference.argmin())
+            peak = low if -low > peak else peak
         else:
             difference = peak = float(value - reference)
         if not math.isfinite(peak):
@@ -199,7 +200,7 @@ class Analogue(Check):
         return f"{self.cause}: {self._worded(self.value)}"
 
     def _judge(self, value: Any, setpoint: Update | str, now_ns: int) -> None:
-        self.value = value
+        self.value = float(value)
         if self._problem:
             raise Unusable(self._problem)
         found: dict[Level, str] = {}

@@ -61,7 +61,7 @@ class Monitor:
         self.mode: str | None = None
         self.incomplete = self.late = 0
         self.check_ns = 0
-        """What the last cycle took to check and publish."""
+        """What the last cycle took to check and to put into the PVs."""
         self.checked = Listeners[[Check]]("a point")
         self.rolled_up = Listeners[[Branch, int]]("a group")
         self.edited = Listeners[[Node]]("an edit")
@@ -89,6 +89,7 @@ class Monitor:
         self._delaying: set[Check] = set()
         self._stale: set[Check] = set()
         self._told: dict[Check, tuple[Status, str]] = {}
+        self._untold: list[Check] = []
         self._patient_until_ns: int | None = clock() + PATIENCE_NS
         self.acquisition = Acquisition(file, self._on_cycle, clock, wall)
         self.acquisition.on_update, self.acquisition.on_late = self._on_update, self._on_late
@@ -231,8 +232,7 @@ class Monitor:
                 # The source's clock is believed unless it would take the history back or ahead.
                 is_sound = check.time_ns <= update.time_ns <= wall_ns + SECOND
                 self._check(check, update.time_ns if is_sound else wall_ns, now_ns)
-        if self._moved:
-            self._roll_up(wall_ns)
+        self._conclude(wall_ns)
 
     def _on_cycle(self, cycle: Cycle) -> None:
         started_ns, now_ns = time.perf_counter_ns(), self._clock()
@@ -243,9 +243,10 @@ class Monitor:
         for check in (*self._cyclic, *(watch for watch in tuned if not watch.point.cyclic)):
             self._check(check, cycle.time_ns if check.point.cyclic else self._wall(), now_ns)
         self._roll_up(cycle.time_ns)
+        self.check_ns = time.perf_counter_ns() - started_ns
+        self._conclude(cycle.time_ns)
         if cycle.marked and any(c.point.pv not in cycle.values for c in self._cyclic):
             self.incomplete += 1
-        self.check_ns = time.perf_counter_ns() - started_ns
         self._cycles.tell(cycle)
 
     def _on_late(self, pv: str, update: Update, time_ns: int, is_last: bool) -> None:
@@ -255,13 +256,13 @@ class Monitor:
                 self._check(check, time_ns, self._clock())
             elif check.point.cyclic and check.point.pv == pv:
                 self.came_late.tell(check, update, time_ns)
-        self._roll_up(time_ns)
+        self._conclude(time_ns)
 
     def _recheck(self, checks: Iterable[Check]) -> None:
         now_ns, wall_ns = self._clock(), self._wall()
         for check in checks:
             self._check(check, check.time_ns if check.point.cyclic else wall_ns, now_ns)
-        self._roll_up(wall_ns)
+        self._conclude(wall_ns)
 
     def _value(self, pv: str, cyclic: bool) -> Update | str:
         """The value that counts, or why there is none."""
@@ -300,8 +301,16 @@ class Monitor:
             check.status = status
             self._count(check, 1)
         if self._told.get(check) != (status, check.cause):
-            self._raise(check)
+            self._untold.append(check)
         self.checked.tell(check)
+
+    def _conclude(self, time_ns: int) -> None:
+        """Alarms come last, so that a flood of them holds up no PV."""
+        if self._moved:
+            self._roll_up(time_ns)
+        untold, self._untold = self._untold, []
+        for check in untold:
+            self._raise(check)
 
     def _raise(self, check: Check) -> None:
         level = check.status.level

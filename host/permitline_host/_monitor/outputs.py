@@ -55,6 +55,7 @@ class Outputs:
         self._prefix = monitor.file.pv_prefix
         self._archived = {pv.name for pv in pvs if pv.archived}
         self._last: dict[str, tuple[Any, int]] = {}
+        self._statuses: dict[Check, Status] = {}
         self._samples: list[Sample] = []
         self._started_s = time.monotonic()
         suffixes = ("STATUS", "VALUE", "DIFF", "PEAK", "FLAG", "MFLAG")
@@ -110,7 +111,9 @@ class Outputs:
         """A value is stamped again in each cycle, but monitors and the history get only changes."""
         status, value, difference, peak, flag, modified = self._names[check]
         point, time_ns, put = check.point, check.time_ns, self._put
-        self._change(status, int(check.status), _SEVERITY[check.status], time_ns)
+        if self._statuses.get(check) is not check.status:
+            self._statuses[check] = check.status
+            put(status, int(check.status), _SEVERITY[check.status], time_ns)
         unknown = _NOTHING if point.length else 0 if point.kind == BIT else math.nan
         if check.value is None:
             put(value, unknown, _INVALID, time_ns)
@@ -181,4 +184,4 @@ class Outputs:
             if deadband and abs(value - last[0]) <= deadband:
                 return
         self._last[name] = (value, severity)
-        self._samples.append(Sample(name, max(time_ns, 0), value, severity, _STATUS[severity]))
+        self._samples.append(Sample(name, time_ns, value, severity, _STATUS[severity]))

@@ -40,7 +40,7 @@ function lane(series, x, until, width, height) {
       .map(([from, to]) => h("rect.gap", { x: from, width: to - from, height })),
     values.length > 0 &&
       [...new Set([low, high])].map((value) =>
-        h("text.end", { x: LEFT - 8, y: y(value) + 4 }, worded(series, value).slice(0, 11)),
+        h("text.end", { x: LEFT - 8, y: y(value) + 4 }, worded(series, value).slice(0, 12)),
       ),
     h("path.trace", { d: path }),
   ];

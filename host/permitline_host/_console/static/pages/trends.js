@@ -35,8 +35,13 @@ const choose = (pvs) =>
     ),
   );
 
+/** A monitor's point has its alarm on the status beside the PV that is shown. */
 export const alarms = (alarm) =>
-  chosen().some((pv) => [alarm.name, `${plant.prefix}:${alarm.signal}`].includes(pv));
+  chosen().some(
+    (pv) =>
+      [alarm.name, `${plant.prefix}:${alarm.signal}`].includes(pv) ||
+      (plant.monitor && alarm.name === pv.replace(/[^:]*$/, "STATUS")),
+  );
 
 function picker(pvs) {
   const full = pvs.length >= MOST;
