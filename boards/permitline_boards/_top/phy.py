@@ -1,0 +1,172 @@
+"""Resets, finds, sets up and watches the PHY of one port."""
+
+from amaranth import Array, Cat, Const, Module, Mux, Signal, Value
+from amaranth.lib import data, enum, wiring
+from amaranth.lib.wiring import In, Out, connect, flipped
+
+from .._phys import ID_HIGH, ID_LOW, ID_MASK, Op, Phy
+from .mdio import PINS, Mdio
+
+RESET_MS = 20
+WAKE_MS = 100
+"""The KSZ9031 needs 10 ms and 0.1 ms. The JL2121's needs are not published, so both are ample."""
+SET_UP_TRIES = 500
+"""A millisecond apart: clause 22 gives a software reset half a second."""
+WATCH_TRIES = 4
+"""So that noise on MDIO does not take a sound link down."""
+
+_STEP = data.StructLayout({"op": 2, "register": 5, "mask": 16, "value": 16})
+
+
+class State(enum.Enum, shape=4):  # type: ignore[call-arg]
+    STARTING = 0
+    LINK = 1
+    NO_LINK = 2
+    WRONG_SPEED = 3
+    ABSENT = 4
+    OTHER_CHIP = 5
+    REFUSED = 6
+
+
+class PhyController(wiring.Component):
+    """`ready` is high while the PHY is the board's and holds its set-up for the speed `slow`.
+
+    It does not depend on the link, which is only reported. Whatever fails, and any change of
+    `slow`, starts over with a reset; `state` keeps the cause of a failure until another result
+    is known. A chip that is not the board's is never written to. `millisecond` is a pulse.
+    """
+
+    def __init__(self, phy: Phy, mdc_half_clocks: int) -> None:
+        self._phy = phy
+        self._mdio = Mdio(mdc_half_clocks)
+        super().__init__(
+            {
+                "pins": Out(PINS),
+                "reset_n": Out(1),
+                "millisecond": In(1),
+                "slow": In(1),
+                "ready": Out(1),
+                "state": Out(State),
+                "address": Out(5),
+                "identifier": Out(32),
+            }
+        )
+
+    def _fetch(self, m: Module, slow: Value, index: Value) -> data.View:
+        def words(is_slow: bool) -> Value:
+            steps = (*self._phy.set_up(is_slow), *self._phy.watch(is_slow))
+            fields = ({**vars(step), "op": int(step.op)} for step in steps)
+            return Array(Const.cast(_STEP.const(each)) for each in fields)[index]
+
+        step = Signal(_STEP)
+        m.d.sync += step.eq(Mux(slow, words(True), words(False)))
+        return step
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        m.submodules.mdio = mdio = self._mdio
+        connect(m, mdio.pins, flipped(self.pins))
+        first_watch = len(self._phy.set_up(False))
+        last = first_watch + len(self._phy.watch(False)) - 1
+
+        slow, holds, matches = Signal(), Signal(), Signal()
+        index = Signal(range(last + 1))
+        step = self._fetch(m, slow, index)
+        tries = Signal(range(SET_UP_TRIES))
+        tests = Signal(2)
+        waited = Signal(range(max(RESET_MS, WAKE_MS) + 2))
+        # Address 0 comes last, since some chips answer it besides their own.
+        address = Signal(5, init=1)
+        m.d.comb += [mdio.address.eq(address), self.ready.eq(holds & (slow == self.slow))]
+        m.d.sync += [
+            mdio.start.eq(0),
+            waited.eq(waited + self.millisecond),
+            matches.eq(mdio.answered & (mdio.read_data & step.mask == step.value)),
+        ]
+
+        def request(then: str, register: Value | int, value: Value | None = None) -> None:
+            m.d.sync += [
+                mdio.start.eq(1),
+                mdio.register.eq(register),
+                mdio.write.eq(value is not None),
+                mdio.write_data.eq(0 if value is None else value),
+            ]
+            m.next = then
+
+        def start_over(state: State) -> None:
+            m.d.sync += [self.state.eq(state), self.reset_n.eq(0), holds.eq(0), waited.eq(0)]
+            m.next = "reset"
+
+        with m.FSM():
+            with m.State("reset"):
+                with m.If(waited > RESET_MS):
+                    m.d.sync += [self.reset_n.eq(1), waited.eq(0), address.eq(1)]
+                    m.next = "wake"
+            with m.State("wake"):
+                with m.If(waited > WAKE_MS):
+                    m.next = "probe"
+            with m.State("probe"):
+                request("await_id_high", ID_HIGH)
+            with m.State("await_id_high"):
+                with m.If(mdio.done & mdio.answered):
+                    m.d.sync += [self.identifier[16:].eq(mdio.read_data), self.address.eq(address)]
+                    request("await_id_low", ID_LOW)
+                with m.Elif(mdio.done & (address == 0)):
+                    m.d.sync += [self.identifier.eq(0), self.address.eq(0)]
+                    start_over(State.ABSENT)
+                with m.Elif(mdio.done):
+                    m.d.sync += address.eq(address + 1)
+                    m.next = "probe"
+            with m.State("await_id_low"):
+                with m.If(mdio.done):
+                    m.d.sync += self.identifier[:16].eq(mdio.read_data)
+                    m.next = "identify"
+            with m.State("identify"):
+                m.d.sync += [slow.eq(self.slow), index.eq(0), tries.eq(0)]
+                m.next = "fetch"
+                with m.If(self.identifier & ID_MASK != self._phy.identifier):
+                    start_over(State.OTHER_CHIP)
+
+            with m.State("fetch"):
+                m.next = "begin"
+                with m.If(slow != self.slow):
+                    start_over(State.STARTING)
+            with m.State("begin"):
+                with m.If(step.op == int(Op.WRITE)):
+                    request("await_write", step.register, step.value)
+                with m.Else():
+                    request("await_read", step.register)
+            with m.State("await_write"):
+                with m.If(mdio.done):
+                    m.next = "advance"
+            with m.State("await_read"):
+                with m.If(mdio.done):
+                    m.next = "judge"
+            with m.State("judge"):
+                with m.If((step.op == int(Op.MODIFY)) & mdio.answered):
+                    merged = mdio.read_data & ~step.mask | step.value
+                    request("await_write", step.register, merged)
+                with m.Elif(matches | (step.op == int(Op.TEST)) & mdio.answered):
+                    m.d.sync += tests.eq(Cat(tests[1], matches))
+                    m.next = "advance"
+                with m.Elif(tries == Mux(holds, WATCH_TRIES - 1, SET_UP_TRIES - 1)):
+                    start_over(State.REFUSED)
+                with m.Else():
+                    m.d.sync += tries.eq(tries + 1)
+                    m.next = "pause"
+            with m.State("advance"):
+                m.d.sync += [index.eq(index + 1), tries.eq(0)]
+                m.next = "fetch"
+                with m.If(index == last):
+                    linked, agreed = tests
+                    found = Mux(agreed, State.LINK.value, State.WRONG_SPEED.value)
+                    m.d.sync += [
+                        index.eq(first_watch),
+                        holds.eq(1),
+                        Value.cast(self.state).eq(Mux(linked, found, State.NO_LINK.value)),
+                    ]
+                    m.next = "pause"
+            with m.State("pause"):
+                with m.If(self.millisecond):
+                    m.next = "fetch"
+        return m

@@ -1,0 +1,1 @@
+"""The Vivado project of a board, and running Vivado on it."""

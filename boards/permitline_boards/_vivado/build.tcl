@@ -1,0 +1,148 @@
+# Builds permitline.bit, .hwh and .xsa from the files beside this one:
+#
+#     vivado -mode batch -source build.tcl
+#
+# Any failure, a missed timing constraint included, ends with an error and leaves no bitstream.
+
+cd [file dirname [file normalize [info script]]]
+source board.tcl
+file delete permitline.bit permitline.hwh permitline.xsa
+
+proc fail {cause} {
+    puts "ERROR: $cause"
+    exit 1
+}
+
+proc add_ip {name type} {
+    set versions [lsort -dictionary [get_ipdefs -all xilinx.com:ip:$type:*]]
+    if {[llength $versions] == 0} {
+        fail "this Vivado has no $type"
+    }
+    return [create_bd_cell -type ip -vlnv [lindex $versions end] $name]
+}
+
+proc join_pins {source args} {
+    foreach sink $args {
+        connect_bd_net [get_bd_pins $source] [get_bd_pins $sink]
+    }
+}
+
+proc run_to_end {run args} {
+    launch_runs $run {*}$args
+    wait_on_run $run
+    if {[get_property PROGRESS [get_runs $run]] ne "100%"} {
+        fail "$run failed; see vivado/permitline.runs/$run/runme.log"
+    }
+}
+
+proc slack {check args} {
+    set value [get_property SLACK [get_timing_paths $check -max_paths 1 {*}$args]]
+    if {![string is double -strict $value]} {
+        fail "Vivado timed no path for $check $args"
+    }
+    return $value
+}
+
+# How late the receive clock's buffer makes it is known only now. A tap is 78 ps.
+proc centre_input_delays {port} {
+    set pins [get_ports [list ${port}_rxd* ${port}_rx_ctl]]
+    set cells [get_cells -hierarchical -filter "NAME =~ */$port/rx_delay_*"]
+    set excess [expr {([slack -setup -from $pins] - [slack -hold -from $pins]) / 2}]
+    set taps [get_property IDELAY_VALUE [lindex $cells 0]]
+    set taps [expr {max(0, min(31, $taps + round($excess / 0.078)))}]
+    set_property IDELAY_VALUE $taps $cells
+    puts "Permitline: $port receives with $taps taps"
+}
+
+create_project -force -part $part permitline vivado
+# A constraint that finds nothing would otherwise be skipped with a warning.
+foreach message {{Vivado 12-4739} {Common 17-55}} {
+    set_msg_config -id $message -new_severity ERROR
+}
+add_files -norecurse {permitline_node.v permitline_board.v}
+add_files -norecurse -fileset constrs_1 permitline.xdc
+update_compile_order -fileset sources_1
+
+create_bd_design system
+set ps [add_ip ps7 processing_system7]
+if {[dict exists $ps_settings CONFIG.preset]} {
+    set_property CONFIG.preset [dict get $ps_settings CONFIG.preset] $ps
+    dict unset ps_settings CONFIG.preset
+}
+set_property -dict [dict merge $ps_settings {
+    CONFIG.PCW_USE_M_AXI_GP0 1
+    CONFIG.PCW_USE_FABRIC_INTERRUPT 1
+    CONFIG.PCW_IRQ_F2P_INTR 1
+}] $ps
+apply_bd_automation -rule xilinx.com:bd_rule:processing_system7 \
+    -config {make_external "FIXED_IO, DDR" apply_board_preset 0 Master Disable Slave Disable} $ps
+
+create_bd_cell -type module -reference permitline_board permitline_0
+foreach {name direction width} $board_ports {
+    set range [expr {$width > 1 ? [list -from [expr {$width - 1}] -to 0] : {}}]
+    create_bd_port -dir $direction {*}$range $name
+    connect_bd_net [get_bd_ports $name] [get_bd_pins permitline_0/$name]
+}
+
+# PYNQ finds an interrupt only behind an AXI interrupt controller.
+set_property CONFIG.NUM_PORTS 1 [add_ip interrupts xlconcat]
+set_property CONFIG.C_IRQ_CONNECTION 1 [add_ip axi_intc_0 axi_intc]
+join_pins permitline_0/irq interrupts/In0
+join_pins interrupts/dout axi_intc_0/intr
+join_pins axi_intc_0/irq ps7/IRQ_F2P
+
+set_property CONFIG.C_ALL_INPUTS 1 [add_ip board_status axi_gpio]
+set_property -dict {CONFIG.C_IS_DUAL 1 CONFIG.C_ALL_INPUTS 1 CONFIG.C_ALL_INPUTS_2 1} \
+    [add_ip phy_ids axi_gpio]
+join_pins permitline_0/status board_status/gpio_io_i
+join_pins permitline_0/phy0_id phy_ids/gpio_io_i
+join_pins permitline_0/phy1_id phy_ids/gpio2_io_i
+
+# The whole bus runs on the node's clock, so nothing depends on how the image sets FCLK.
+set_property -dict [list CONFIG.NUM_SI 1 CONFIG.NUM_MI [expr {[llength $address_map] / 4}]] \
+    [add_ip interconnect smartconnect]
+connect_bd_intf_net [get_bd_intf_pins ps7/M_AXI_GP0] [get_bd_intf_pins interconnect/S00_AXI]
+join_pins permitline_0/bus_clk ps7/M_AXI_GP0_ACLK interconnect/aclk
+join_pins permitline_0/bus_resetn interconnect/aresetn
+set number 0
+foreach {cell bus offset size} $address_map {
+    set subordinate [get_bd_intf_pins $cell/$bus]
+    connect_bd_intf_net [get_bd_intf_pins interconnect/M0${number}_AXI] $subordinate
+    join_pins permitline_0/bus_clk $cell/s_axi_aclk
+    if {$cell ne "permitline_0"} {
+        join_pins permitline_0/bus_resetn $cell/s_axi_aresetn
+    }
+    assign_bd_address -target_address_space [get_bd_addr_spaces ps7/Data] \
+        -offset $offset -range $size [get_bd_addr_segs -of_objects $subordinate]
+    incr number
+}
+validate_bd_design
+save_bd_design
+
+# One synthesis of the whole, since the block has I/O cells that the constraints must see.
+set design [get_files system.bd]
+set_property SYNTH_CHECKPOINT_MODE None $design
+generate_target all $design
+add_files -norecurse [make_wrapper -files $design -top]
+set_property TOP system_wrapper [current_fileset]
+update_compile_order -fileset sources_1
+
+run_to_end synth_1
+run_to_end impl_1 -to_step route_design
+open_run impl_1
+centre_input_delays port0
+centre_input_delays port1
+report_timing_summary -report_unconstrained -file timing.txt
+report_cdc -file crossings.txt
+report_utilization -file utilization.txt
+foreach check {-setup -hold} {
+    set worst [slack $check]
+    puts "Permitline: the worst [string range $check 1 end] slack is $worst ns"
+    if {$worst < 0} {
+        fail "timing is not met; see timing.txt"
+    }
+}
+
+write_hw_platform -fixed -force permitline.xsa
+file copy vivado/permitline.gen/sources_1/bd/system/hw_handoff/system.hwh permitline.hwh
+write_bitstream -force permitline.bit
