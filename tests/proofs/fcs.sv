@@ -5,6 +5,8 @@ wire [7:0] octet = node.receiver.i[7:0];
 wire valid = node.receiver.i[8];
 wire error = node.receiver.i[9];
 wire in_reset = node.reset;
+// High in every clock at 1 Gbit/s, and in one of ten at 100 Mbit/s. The bytes are what it picks.
+wire take = node.receiver.take;
 
 // IEEE 802.3 clause 3.2.9, a bit at a time.
 function automatic [31:0] advance(input [31:0] crc, input [7:0] data);
@@ -18,8 +20,8 @@ reg in_frame = 0, damaged = 0;
 always @(posedge clk) begin
     in_frame <= valid && !in_reset && (in_frame || octet == 8'hd5);
     damaged <= valid && !in_reset && (damaged || error);
-    crc <= in_frame ? advance(crc, octet) : '1;
-    length <= in_frame ? length + !length[11] : 0;
+    crc <= !in_frame ? '1 : take ? advance(crc, octet) : crc;
+    length <= in_frame ? length + (take && !length[11]) : 0;
 end
 wire sound = in_frame && !valid && !damaged && crc == 32'hdebb20e3 && length >= 64 && length <= 1518;
 reg [3:0] was_sound = 0;

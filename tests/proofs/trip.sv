@@ -31,10 +31,13 @@ wire [383:0] filter_class = node.engine.filter.settings__filter_class;
 wire faulted = inputs[channel] != node.engine.filter.settings__healthy[channel] &&
     !filter_class[channel] && !filter_class[128 + channel] && !filter_class[256 + channel] &&
     !node.engine.latches.settings__mode_bypass[channel] && !node.engine.csr__bypassed[channel];
-// The level that counts as healthy is not changed under the fault.
+// The level that counts as healthy is not changed under the fault, and no lane replaces the pin.
+reg [1:0] replaced;
+always @(posedge clk) replaced <= {replaced, node.engine.filter.replaced[channel]};
 reg [1:0] healthy;
 always @(posedge clk) healthy <= {healthy, node.engine.filter.settings__healthy[channel]};
-wire settled = healthy == {2{node.engine.filter.settings__healthy[channel]}};
+wire is_pin = !node.engine.filter.replaced[channel] && replaced == 0;
+wire settled = is_pin && healthy == {2{node.engine.filter.settings__healthy[channel]}};
 
 reg [4:0] age = 0;
 reg [12:0] lasted = 0;
