@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Protocol
 
+from permitline._device.own import MAX_TOLERANCE_NS
 from permitline._fabric import registers as reg
 from permitline._fabric.tables import CLOCK_NS
 from permitline._fabric.words import Kind
@@ -31,7 +32,6 @@ from ._waiting import NEVER
 from .bus import Bus
 
 ALWAYS = Irq.INBOX | Irq.SLOT_DONE | Irq.DLL_FAULT | Irq.PEER_FAULT
-MAX_TOLERANCE_NS = ((1 << reg.SOC_TOLERANCE.layout.width) - 1) * CLOCK_NS
 _AWAITED = {
     State.NOT_ACTIVE: Irq.SOC | Irq.SOA,
     State.BASIC_ETHERNET: Irq.SOC | Irq.SOA,
@@ -187,8 +187,7 @@ class Controlled:
         tolerance_ns = min(objects[profile.SOC_TOLERANCE_NS], MAX_TOLERANCE_NS)
         driver.write(reg.SOC_TOLERANCE, tolerance_ns // CLOCK_NS)
         driver.write(reg.THRESHOLDS, **{n: each.threshold for n, each in self._symptoms.items()})
-        if link := getattr(reg, "LINK", None):
-            driver.write(link, driver.read(link), ethernet=1)
+        driver.write(reg.LINK, slow=driver.medium.slow, ethernet=1)
         self._ident = self._identify()
         self.asynchronous.reset()
         self.asynchronous.sdo.first_retry_ns = max(_LEAST_RETRY_NS, _RETRY_CYCLES * self._cycle_ns)

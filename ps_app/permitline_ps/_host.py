@@ -72,7 +72,7 @@ class BareHost:
                 self._start(role)
                 while not self.stopping:
                     self._turn(role)
-            except (Exception, KeyboardInterrupt):
+            except (Exception, KeyboardInterrupt, SystemExit):
                 self.enter(State.OFF, Irq(0))
                 raise
             self.enter(State.OFF, Irq(0))

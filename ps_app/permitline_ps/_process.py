@@ -57,7 +57,7 @@ class ProcessData:
                 continue
             self._marks[node] = _mark(held)
             if node == OWN:
-                self.was_polled, self.acknowledge = True, getattr(held, "exception", None)
+                self.was_polled, self.acknowledge = True, held.exception
             if use and held.ready and (pdo := self.received.get(node)):
                 if pdo.unpack(self._objects, self._driver.held_payload(node, held, pdo.size)):
                     self.short.discard(node)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 from permitline._fabric import registers as reg
@@ -54,7 +55,7 @@ class Standard(Controlled):
         time = reg.SOC_TIME.layout.unpack(driver.read(reg.SOC_TIME))
         driver.write(reg.SOC_FREEZE, 0)
         time_ns = time.seconds * SECOND + time.nanoseconds
-        self.errors.add(ErrorEntry(**{**vars(entry), "time_ns": time_ns}), register)
+        self.errors.add(replace(entry, time_ns=time_ns), register)
 
     def _cycle(self, taken: set[int], causes: Irq) -> int:
         """Called in each turn while OPERATIONAL, with the channels that have brought new data."""
@@ -86,6 +87,8 @@ class Standard(Controlled):
 
     def _configure(self) -> None:
         super()._configure()
+        # EC unasked tells the MN that the node has been reset, and has forgotten its EN.
+        self.errors.restart(clear=1)
         objects, node = self.objects, self._host.id
         has_turn = objects.number((profile.MULTIPLEX_TURN, node))
         is_multiplexed = objects.number((profile.ASSIGNMENT, node)) & profile.MULTIPLEXED
@@ -124,8 +127,7 @@ class Standard(Controlled):
 
     def _expect_polls(self, expected: bool) -> None:
         self._expects_polls = expected
-        if multiplex := getattr(reg, "MULTIPLEX", None):
-            self._driver.write(multiplex, cycles=self._turns, async_only=not expected)
+        self._driver.write(reg.MULTIPLEX, cycles=self._turns, async_only=not expected)
 
     def _condition(self, code: Code, present: bool) -> None:
         if present != self.errors.is_active(signalling.POWERLINK_PROFILE, code):

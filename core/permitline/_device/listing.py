@@ -57,6 +57,10 @@ def object_lines(item: Object, device: Device) -> Iterator[str]:
     yield f"0x{item.index:04X} {printable(item.name)}: {item.kind}"
     rows = [(*_row(v), _value(v, v.low_limit), _value(v, v.high_limit)) for v in item.variables]
     yield from _table([(*_HEADINGS, "low", "high"), *rows])
+    for v in item.variables:
+        if parts := [(f"bit {m.offset_bits}", m.length_bits, m.name) for m in v.members]:
+            title = f"Members of 0x{v.index:04X}/{v.sub_index:02X}"
+            yield from _section(title, _table([("from", "bits", "name"), *parts]))
     if own := [channel for channel in device.channels if channel.index == item.index]:
         yield from _section("PDO mapping", _channels(own, device))
 

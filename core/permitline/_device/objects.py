@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 
-from permitline._powerlink import datatypes, mapping
-from permitline._powerlink.dictionary import Entry
+from permitline._powerlink import datatypes, mapping, profile
+from permitline._powerlink.dictionary import APPLICATION, Entry
 from permitline._powerlink.sdo_command import MAX_MESSAGE_BYTES
 
 from .description import Device, Object, Variable
@@ -15,6 +16,7 @@ _DOMAIN = datatypes.by_name("Domain")
 _STRING_BYTES = 255
 _DOMAIN_BYTES = MAX_MESSAGE_BYTES - 8
 _TEXTS = ("Visible_String", "Unicode_String")
+_LIMITS = {profile.PREQ_LIMIT: "receive", profile.PRES_LIMIT: "transmit"}
 _PDO = {"default": "optional"}
 
 
@@ -23,11 +25,25 @@ def entries_of(device: Device, actual: bool = True) -> list[Entry]:
     # A domain is as long as its structure, or else as its longest mapping.
     mapped = [(m.length_bits, (m.index, m.sub_index)) for c in device.channels for m in c.entries]
     mapped_bits = {address: bits for bits, address in sorted(mapped)}
-    return [
+    entries = [
         _entry(item, variable, actual, mapped_bits.get((item.index, variable.sub_index), 0))
         for item in device.objects.values()
         for variable in item.variables
     ]
+    return [_mended(entry, device) for entry in entries]
+
+
+def _mended(entry: Entry, device: Device) -> Entry:
+    """Real files count more mapping entries than they have, and map more than their limit."""
+    index, sub = entry.address
+    value = int.from_bytes(entry.default_bytes, "little") if index < APPLICATION.start else 0
+    mended = value
+    if sub == 0 and (index in mapping.RECEIVE or index in mapping.TRANSMIT):
+        mended = min(value, len(device.objects[index].variables) - 1)
+    elif entry.address in _LIMITS and entry.size == 2:
+        own = (c for c in device.channels if c.direction == _LIMITS[entry.address] and not c.node)
+        mended = max([value, *(channel.payload_bytes for channel in own)])
+    return entry if mended == value else replace(entry, default=entry.bytes_of(mended))
 
 
 def _entry(item: Object, variable: Variable, actual: bool, mapped_bits: int) -> Entry:

@@ -7,7 +7,7 @@ from enum import IntFlag
 from functools import cache
 
 from permitline._fabric import registers as reg
-from permitline._fabric.tables import INPUTS
+from permitline._fabric.tables import CLOCK_NS, INPUTS
 from permitline._layout import medium_of
 from permitline._powerlink import mapping, profile, wire
 from permitline._powerlink.dictionary import Entry
@@ -17,6 +17,7 @@ from permitline._timing import MAX_CYCLE_NS
 NAME = "Permitline"
 LATENCY_NS = medium_of(100).cn_turnaround_ns
 """At the standard's speed, which is the longer."""
+MAX_TOLERANCE_NS = ((1 << reg.SOC_TOLERANCE.layout.width) - 1) * CLOCK_NS
 MAX_PRES_BYTES = 128
 """The fabric has room for such a PRes of every source."""
 

@@ -110,4 +110,5 @@ def _variable(variable: Variable) -> Report:
         "actual": variable.actual,
         "low_limit": variable.low_limit,
         "high_limit": variable.high_limit,
+        "members": [asdict(member) for member in variable.members],
     }

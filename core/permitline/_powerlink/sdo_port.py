@@ -32,6 +32,10 @@ class _Session(sdo.Client):
     def is_waiting(self) -> bool:
         return self.is_busy or self._assembler.is_busy or not self.connection.is_settled
 
+    def close(self) -> None:
+        super().close()
+        self._assembler = Assembler()
+
     def receive(self, packet: bytes) -> None:
         connection = self.connection
         if len(packet) >= HEADER_BYTES and Header.decode(packet).calls:
@@ -117,8 +121,6 @@ class Port:
             timeout_ns = self._timeout_ns()
             if now_ns >= session.heard_ns + timeout_ns:
                 session.close()
-                session.receive(bytes(HEADER_BYTES))
-                session.connection.acknowledge()
                 continue
             if not session.is_busy:
                 session.retry_ns = max(session.retry_ns, session.heard_ns + timeout_ns // _WAITS)

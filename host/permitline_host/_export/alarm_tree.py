@@ -5,11 +5,11 @@ from __future__ import annotations
 from xml.etree.ElementTree import Element
 
 from permitline._text import shorten
+from permitline._xml import add, document
 from permitline.plant import Input, Plant
 
 from .._alarms.phoebus import configuration_name
 from .._pvs import PV, Group, Kind, plant_pvs
-from .markup import add, document
 
 
 def alarm_tree(plant: Plant) -> dict[str, str]:

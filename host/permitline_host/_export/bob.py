@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
+from permitline._xml import add, document
+
 from .._pvs import PV, Severity
-from .markup import add, document
 
 MARGIN = 16
 ROW = 28

@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
+from permitline._device.own import MAX_TOLERANCE_NS
 from permitline._fabric.words import Kind
 from permitline._powerlink import frames, profile, sdo, wire
 from permitline._powerlink.datatypes import Value
@@ -16,7 +17,6 @@ from permitline._powerlink.nmt import Order
 from permitline._powerlink.signalling import VENDOR_PROFILE, ErrorEntry, Mode
 from permitline._powerlink.wire import State
 
-from .._controlled import MAX_TOLERANCE_NS
 from .._diagnostics import Diagnostic
 from .._driver import Irq
 from .._host import BareHost
@@ -71,7 +71,6 @@ class ControlledNode:
         """
         role = self._role
         try:
-            role.ethernet.open()
             self._host.run(role)
         finally:
             role.ethernet.close()
@@ -215,6 +214,7 @@ class _Role(Standard):
 
     def start(self) -> None:
         """What the application set before `run` holds until the first NMT reset."""
+        self.ethernet.open()
         preset = self.objects.changed(APPLICATION)
         super().start()
         for address, data in preset.items():

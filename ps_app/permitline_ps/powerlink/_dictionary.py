@@ -11,6 +11,7 @@ from permitline._device import read_device
 from permitline._device.description import Device
 from permitline._device.objects import entries_of
 from permitline._device.own import LATENCY_NS
+from permitline._device.writer import describe
 from permitline._powerlink import datatypes, mapping, profile, wire
 from permitline._powerlink.datatypes import Form, Value
 from permitline._powerlink.dictionary import APPLICATION, Address, Dictionary, Entry, SdoError
@@ -145,6 +146,11 @@ class ObjectDictionary:
         same = [index for index in used if mapping.node_of(current, index) == node]
         index = [*same, *(index for index in mapping.RECEIVE if index not in used)][0]
         self._map(index, objects, node, static, None if node else profile.PREQ_LIMIT, offset)
+
+    def save(self, path: str | os.PathLike[str], *, vendor_name: str = "Unknown") -> None:
+        """Write an XDD, from which an MN or its tool can configure the node."""
+        text = describe(self._build(), Path(path).name, vendor_name, client=True)
+        Path(path).write_text(text, encoding="utf-8")
 
     def _map(
         self,

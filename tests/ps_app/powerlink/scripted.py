@@ -50,14 +50,17 @@ class ScriptedMn(Rig):
     def all_in(self, state):
         return all(self.app(node) and self.app(node).state is state for node in self.ids)
 
+    def inject(self, data):
+        self[self.first].inject(0, with_fcs(data))
+        self.run(8 * (max(len(data), 60) + 24))
+
     def play(self, frame, reply_bytes=0):
         """Send a frame, and return those that follow it: decoded, if they are POWERLINK."""
         data = frame if isinstance(frame, bytes) else frame.encode()
         if not isinstance(frame, bytes):
             data = data[:6] + MAC + data[12:]
         self.raw.clear()
-        self[self.first].inject(0, with_fcs(data.ljust(60, b"\0")))
-        self.run(8 * (max(len(data), 60) + 24))
+        self.inject(data)
         if reply_bytes:
             self.run(1500 * len(self.ids) + 8 * reply_bytes)
         return [frames.decode(each) if frames.is_powerlink(each) else each for each in self.raw]
@@ -120,6 +123,8 @@ class ScriptedMn(Rig):
         for node in self.ids:
             assert self.ask(lambda client: client.write_multiple(values), node).error is None
         self.order(Order.RESET_CONFIGURATION)
+        for node in self.ids:
+            assert self.status(node).exception_clear
 
     def start(self, writes=()):
         self.configure(writes)

@@ -1,0 +1,15 @@
+"""The XML device description of a plant's CN, for the tools of another maker's MN."""
+
+from __future__ import annotations
+
+from permitline._device import own
+from permitline._device.writer import describe
+from permitline._powerlink.dictionary import Dictionary
+from permitline.plant import Plant
+
+
+def xdd(plant: Plant) -> dict[str, str]:
+    """It is the same for every node: the signal list says what each bit means."""
+    objects = Dictionary(own.entries(foreign=True))
+    name = f"{objects[0x1018, 1]:08X}_{own.NAME}_CN.xdd"
+    return {name: describe(objects, name, own.NAME, phy_ns=plant.networks[0].phy_ns)}
