@@ -17,7 +17,7 @@ from ..bus import Bus
 FORMAT = 1
 RELEASE_VARIABLE = "PERMITLINE_RELEASE"
 
-_PATIENCE_S = 3
+_PATIENCE_S = 8
 
 
 class ProbedBus:

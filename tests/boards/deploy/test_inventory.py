@@ -11,8 +11,10 @@ import pytest
 from permitline._cli import main
 from permitline_boards._commands import deploy
 from permitline_boards._deploy import release
-from permitline_boards._deploy.inventory import read_inventory
+from permitline_boards._deploy.inventory import check_inventory, read_inventory
 from tests.ps_app.service.processes import small_plant
+from tests.support.foreign import mixed_plant
+from tests.support.plants import input_row, output_row, rule
 
 INVENTORY = """format = 1
 key = "link.key"
@@ -104,3 +106,15 @@ def test_systemd_accepts_the_unit(plant, tmp_path):
     unit.write_text(release.unit(board))
     done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert done.returncode == 0 and "permitline.service" not in done.stderr, done.stderr
+
+
+def test_another_makers_node_is_left_alone_and_its_description_is_shipped(plant, tmp_path, capsys):
+    rows = [input_row("A", 1, 0), output_row("B", 1, 0)]
+    mixed = mixed_plant(tmp_path, rows, [rule('"A"', "B")], schedule="polled")
+    inventory = read_inventory(tmp_path / "plant.nodes.toml")
+    check_inventory(inventory, mixed)
+    files = release.build_release(mixed, inventory).files
+    assert set(files) == {"main/240", "main/1"} and "plant/io.xdd" in files["main/1"]
+    inventory.path.write_text(f'{INVENTORY}[[node]]\nnetwork = "main"\nid = 7\nhost = "io.invalid"')
+    assert main(["deploy", "plant.toml"]) == 2
+    assert ":13: node main/7 is another maker's" in capsys.readouterr().err
