@@ -237,7 +237,11 @@ class _ChannelAccess:
         return Nature(self._update(value), element, labels, value.element_count)
 
     async def put(self, name: str, value: Any) -> None:
-        await self._aioca.caput(name, value, wait=True, timeout=None)
+        datatype = None
+        if isinstance(value, str) and name.endswith("$"):
+            # A long string goes as characters, with its end, which aioca does not add.
+            value, datatype = f"{value}\0", self._aioca.DBR_CHAR_STR
+        await self._aioca.caput(name, value, datatype, wait=True, timeout=None)
 
     def _form(self, text: bool) -> dict[str, Any]:
         datatype = self._aioca.DBR_ENUM_STR if text else None

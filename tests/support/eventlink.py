@@ -1,4 +1,15 @@
-"""What the commands that serve on ports of their own print."""
+"""Running the commands of the event link and the snapshots, and reading what they print."""
+
+import subprocess
+import sys
+
+from tests.support.epics import own_environment
+
+
+def permitline(*arguments, environment=None, cwd=None):
+    command = [sys.executable, "-m", "permitline", *map(str, arguments)]
+    options = {"env": environment or own_environment(), "cwd": cwd, "timeout": 600}
+    return subprocess.run(command, capture_output=True, text=True, **options)
 
 
 def printed_environment(process):

@@ -105,7 +105,8 @@ class _LinkRecords:
         self._long("USER", "The PPM user", **_EVERY_UPDATE)
         self._long("LOOP", "Loops that have ended", **_SHOWN)
         self._long("SKIPPED", "Loops left out after a stall", **_SHOWN)
-        add, unit = partial(self._add, **_PASSIVE), self._programme.unit.word
+        add: Callable[..., None] = partial(self._add, **_PASSIVE)
+        unit = self._programme.unit.word
         add(builder.aIn, "SUPERCYCLE", "The length of a loop", EGU="s", PREC=6)
         add(builder.longStringIn, "RESULT", "The last edit", length=_RESULT_BYTES + 1)
         size = {"length": MAX_PER_LOOP}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import ctypes
 import threading
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -47,6 +48,8 @@ class Server(Generic[_V]):
         self._writers = access.Writers()
         with access.installed(rules, rules_path):
             softioc.iocInit(asyncio_dispatcher.AsyncioDispatcher(asyncio.get_running_loop()))
+        # Where it may, EPICS locks all memory, and each new thread then stalls the event loop.
+        ctypes.CDLL(None).munlockall()
         self._numbers = {
             pv.name: (numbers.ArrayRecord if pv.count else numbers.NumberRecord)(pv)
             for pv in pvs

@@ -24,6 +24,7 @@ from .._keeping import Keeping
 from .._pvs import Variable
 from .._serve import serving
 from .._settings import Settings
+from .._snapshot import desk
 from . import screens
 from .model import MonitorFile
 from .monitor import Monitor, define_alarms
@@ -43,6 +44,7 @@ class Host:
     keeping: Keeping
     data: Path
     pv_count: int
+    snapshots: desk.Desk
     url: str = ""
 
 
@@ -85,7 +87,8 @@ async def hosting(
         monitor = Monitor(file, alarms, keeping.history)
         app = web.Application()
         app.add_routes(archiver.routes(keeping.history.reader))
-        site = screens.site(monitor, pvs, more.screens, more.roles, more.facts)
+        further, roles = [desk.SCREEN, *more.screens], {**desk.ROLES, **more.roles}
+        site = screens.site(monitor, pvs, further, roles, more.facts)
         console = mount_site(app, keeping, site, users=users, hosts=hosts)
         app.add_routes(screens.Screens(monitor, console).routes())
 
@@ -96,7 +99,9 @@ async def hosting(
         stack.callback(keeping.tick)
         stack.callback(outputs.close)
         channels = await stack.enter_async_context(Channels(file.protocol))
-        host = Host(monitor, console, server, channels, keeping, data, len(pvs))
+        snapshots = desk.Desk(monitor, channels, data)
+        app.add_routes(snapshots.routes(console))
+        host = Host(monitor, console, server, channels, keeping, data, len(pvs), snapshots)
         more.mount(app, host)
         host.url = await stack.enter_async_context(serving(app, listener))
         monitor.connect(channels)

@@ -1,8 +1,6 @@
 """`permitline eventlink`, as its clients and its console see it."""
 
 import json
-import subprocess
-import sys
 from itertools import pairwise
 from urllib.parse import urlsplit
 
@@ -16,7 +14,7 @@ from tests.host.console.conftest import browser  # noqa: F401
 from tests.host.console.served import Client as Browser
 from tests.host.console.served import users
 from tests.support.epics import INVALID, Client, own_environment, running
-from tests.support.eventlink import login_link, printed_environment
+from tests.support.eventlink import login_link, permitline, printed_environment
 
 pytestmark = pytest.mark.xdist_group("eventlink")
 
@@ -136,12 +134,6 @@ def test_the_console_shows_edits_and_logs_them(link, browser, tmp_path):  # noqa
         expect(page.locator("tr", has_text="times (us): 10000 50000")).to_contain_text("link user")
         go(page, "Event link")
         expect(page.locator(".panel", has_text="As they come")).to_contain_text("TWICE")
-
-
-def permitline(*arguments, environment=None):
-    command = [sys.executable, "-m", "permitline", *map(str, arguments)]
-    environment = environment or own_environment()
-    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
 
 
 def test_events_trip_the_real_twin(tmp_path):

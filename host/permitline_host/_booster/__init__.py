@@ -1,0 +1,1 @@
+"""The booster example. docs/booster.md describes it."""

@@ -1,0 +1,83 @@
+"""The booster, its event link and its monitor, with one IOC and one console."""
+
+from __future__ import annotations
+
+import asyncio
+import shutil
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from aiohttp import web
+
+from .._console.site import Screen
+from .._eventlink import desk
+from .._eventlink.link import Link, Occurrence, Summary
+from .._eventlink.lists import read_lists
+from .._eventlink.names import check_names
+from .._eventlink.records import Records
+from .._eventlink.station import Station
+from .._monitor import load_monitor
+from .._monitor.service import Extras, Host, hosting
+from .._pvs import Severity, Variable
+from .._settings import Settings
+from .machine import Booster
+
+MONITOR = "booster.toml"
+EVENTS = "booster.events"
+
+_FILES = Path(__file__).with_name("files")
+
+
+@asynccontextmanager
+async def running(
+    booster: Booster, data: Path, listener: socket.socket, users: Path | None
+) -> AsyncIterator[Host]:
+    """It runs from copies of its files in `data`, which are made once and may be edited."""
+    data.mkdir(parents=True, exist_ok=True)
+    for path in _FILES.iterdir():
+        if not (data / path.name).exists():
+            shutil.copyfile(path, data / path.name)
+    file, programmes = load_monitor(data / MONITOR), read_lists([data / EVENTS])
+    check_names(programmes)
+    station, loop = Station(programmes), asyncio.get_running_loop()
+    records = Records(station)
+    reactions = {"BT0": booster.start_cycle, "BXT": booster.extract, "SCS": booster.read_water}
+
+    def hear(link: Link, step: Occurrence | Summary, time_ns: int) -> None:
+        if isinstance(step, Occurrence) and step.event.name in reactions:
+            loop.call_soon_threadsafe(reactions[step.event.name], time_ns)
+
+    def on_put(pv: Variable, value: Any, user: str | None) -> bool:
+        if is_taken := booster.accepts(pv.name, value):
+            with suppress(RuntimeError):
+                loop.call_soon_threadsafe(booster.take, pv.name, value)
+        return is_taken
+
+    def mount(app: web.Application, host: Host) -> None:
+        records.start()
+        desk.mount(app, host.console, station)
+        station.on_edit.append(lambda _, action: host.keeping.log(action))
+        station.player.listeners.append(hear)
+        booster.show = host.server.show
+        booster.post = lambda pv, value, at: host.server.publish(pv, value, Severity.OK, 0, at)
+
+    extras = Extras(
+        screens=[Screen("eventlink", "eventlink", "Event link")],
+        roles=desk.ROLES,
+        facts={"simulated": True},
+        pvs=booster.pvs(),
+        resting=lambda pv: booster.settings[pv.name],
+        on_put=on_put,
+        mount=mount,
+    )
+    async with hosting(file, data, Settings(), listener, users=users, extras=extras) as host:
+        playing = asyncio.create_task(station.play())
+        try:
+            yield host
+        finally:
+            playing.cancel()
+            with suppress(asyncio.CancelledError):
+                await playing

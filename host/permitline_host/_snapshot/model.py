@@ -1,0 +1,161 @@
+"""What a snapshot holds, whichever file it came from."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timezone
+from enum import Enum
+from fnmatch import fnmatchcase
+
+from permitline._text import quote
+from permitline._units import SECOND
+from permitline.errors import InputError
+
+MAX_ENTRIES = 100_000
+MAX_ELEMENTS = 1_000_000
+
+REF, STORED = ":REF", ":STORED"
+
+Element = float | int | str
+Value = Element | tuple[Element, ...]
+
+_PV = re.compile(r"(?:(?:ca|pva)://)?(?![-#%!@\"'])(?:(?![,/\"'])[!-~]){1,200}")
+
+
+class Role(Enum):
+    SETPOINT = "setpoint"
+    READING = "reading"
+    REFERENCE = "reference"
+    """A monitor's reference as it was before a restore."""
+
+
+class Type(Enum):
+    DOUBLE = "double"
+    FLOAT = "float"
+    INTEGER = "integer"
+    CHAR = "char"
+    ENUM = "enum"
+    STRING = "string"
+    # These files give only text, and each has its own way to spell a state or a character.
+    BURT = "burt"
+    AUTOSAVE = "autosave"
+
+    @property
+    def is_text(self) -> bool:
+        return self in (Type.STRING, Type.BURT, Type.AUTOSAVE)
+
+
+@dataclass(frozen=True)
+class Entry:
+    pv: str
+    role: Role = Role.SETPOINT
+    value: Value | None = None
+    """None if the PV did not deliver; `problem` then says why."""
+    type: Type = Type.DOUBLE
+    label: str = ""
+    """Of an ENUM's value."""
+    problem: str = ""
+    points: tuple[str, ...] = ()
+    groups: tuple[str, ...] = ()
+    references: tuple[str, ...] = ()
+    """The monitor's PVs that show the stored references of this reading: :REF or :STORED."""
+    tolerance: float = 0.0
+    tag: str = ""
+    """RO, RON or WO, if a BURT file said so."""
+
+    @property
+    def key(self) -> str:
+        return key_of(self.pv)
+
+    def lacking(self, problem: str) -> Entry:
+        return replace(self, value=None, label="", problem=problem)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    entries: tuple[Entry, ...]
+    time_ns: int | None = None
+    """Of its cycle, if it has a `marker`, and else of when it was taken."""
+    marker: str = ""
+    """The PV that marked the cycle."""
+    user: str = ""
+    comment: str = ""
+
+    @property
+    def missing(self) -> list[Entry]:
+        return [entry for entry in self.entries if entry.value is None]
+
+
+def key_of(pv: str) -> str:
+    """The same for each spelling of one PV."""
+    return pv.rpartition("://")[2].removesuffix(".VAL")
+
+
+def check_pv(name: str) -> str:
+    if not _PV.fullmatch(name):
+        raise InputError(f"{quote(name)} is not a PV's name")
+    if "$(" in name or "${" in name:
+        raise InputError(f"{quote(name)} holds a macro; expand it first, for example with msi")
+    return name
+
+
+def elements(value: Value) -> tuple[Element, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def unescaped(text: str) -> str:
+    """What stood between quotes in a BURT or autosave file."""
+    return re.sub(r'\\(["\\nr])', lambda m: {"n": "\n", "r": "\r"}.get(m[1], m[1]), text)
+
+
+def iso(time_ns: int) -> str:
+    moment = datetime.fromtimestamp(time_ns // SECOND, timezone.utc)
+    return f"{moment:%Y-%m-%dT%H:%M:%S}.{time_ns % SECOND:09}Z"
+
+
+def select(
+    entries: Iterable[Entry], only: Sequence[str] = (), skip: Sequence[str] = ()
+) -> tuple[Entry, ...]:
+    """A pattern fits a PV, a point or a group. One that fits nothing is an error."""
+    entries = tuple(entries)
+    for pattern in (*only, *skip):
+        if not any(fits(entry, pattern) for entry in entries):
+            raise InputError(f"no PV, point or group fits {quote(pattern)}")
+    chosen = tuple(
+        entry
+        for entry in entries
+        if (not only or any(fits(entry, pattern) for pattern in only))
+        and not any(fits(entry, pattern) for pattern in skip)
+    )
+    if entries and not chosen:
+        raise InputError("that leaves no PV")
+    return chosen
+
+
+def fits(entry: Entry, pattern: str) -> bool:
+    paths = [group.split("/") for group in entry.groups]
+    groups = ("/".join(path[: depth + 1]) for path in paths for depth in range(len(path)))
+    # Brackets are part of many PVs' names.
+    pattern = pattern.replace("[", "[[]")
+    names = (entry.pv, entry.key, *entry.points, *groups)
+    return any(name and fnmatchcase(name, pattern) for name in names)
+
+
+class Collector:
+    """Gathers a file's entries. A PV may be repeated only if its lines agree."""
+
+    def __init__(self) -> None:
+        self._found: dict[str, tuple[Entry, int]] = {}
+
+    def add(self, entry: Entry, line: int) -> None:
+        first, first_line = self._found.setdefault(entry.key, (entry, line))
+        if replace(first, pv=entry.pv) != entry:
+            raise InputError(f"{quote(entry.pv)} is also on line {first_line}, and differs there")
+        if len(self._found) > MAX_ENTRIES:
+            raise InputError(f"a file has at most {MAX_ENTRIES} PVs")
+
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        return tuple(entry for entry, _ in self._found.values())
