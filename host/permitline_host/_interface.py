@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from permitline._link.access import Access
 from permitline.commands import Command
 from permitline.plant import Plant
 
@@ -88,3 +89,6 @@ class HostService(Keeper, Protocol):
         self, command: Command, user: str, reason: str = "", origin: str = "console"
     ) -> Result:
         """Sends it to each network concerned, and logs it with its result. It never raises."""
+
+    async def access(self, network: str, access: Access, timeout_ns: int) -> bytes:
+        """By SDO. A write is logged with its result. Raises `SdoError` or `AccessRefused`."""

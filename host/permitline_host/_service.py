@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from permitline._link.access import Access, AccessRefused, described
 from permitline._link.client import TIMEOUT_NS, Client
 from permitline._link.messages import Event, verb_of
 from permitline._text import printable
@@ -123,6 +124,19 @@ class Service:
         task.add_done_callback(self._commands.discard)
         # A caller that goes away must not keep a command that was sent out of the log.
         return await asyncio.shield(task)
+
+    async def access(self, network: str, access: Access, timeout_ns: int) -> bytes:
+        if not self._uplinks:
+            raise AccessRefused("the host is still starting, so nothing was sent")
+        time_ns = time.time_ns()
+        asked = await self._uplinks[network].access(access, timeout_ns)
+        if access.data is not None:
+            name, result = self.state.nodes[network, access.node].label, str(asked.error or "done")
+            fields = (access.user, "sdo", described(access), access.reason, result)
+            self.report(Action(time_ns, name, "sdo write", *fields), not asked.error)
+        if asked.error:
+            raise asked.error
+        return asked.data
 
     def log(self, action: Action) -> None:
         self.history.offer([action])

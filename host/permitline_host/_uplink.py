@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from permitline._link.access import Access, Asked
 from permitline._link.client import Client, Request
 from permitline._link.wire import MAX_DATAGRAM
 from permitline._text import quote
@@ -29,6 +30,7 @@ class Uplink:
         self._name = f"{address[0]}:{address[1]}"
         self._socket = _connected(address)
         self._waiting: list[tuple[Request, asyncio.Future[str | None]]] = []
+        self._asked: list[tuple[Asked, asyncio.Future[Asked]]] = []
         self._loop.add_reader(self._socket, self._turn)
         self._timer = self._loop.call_later(0, self._tick)
 
@@ -36,6 +38,13 @@ class Uplink:
         """The future gives None, or what went wrong."""
         future = self._loop.create_future()
         self._waiting.append((self._client.submit(command, time.monotonic_ns()), future))
+        self._loop.call_soon(self._turn)
+        return future
+
+    def access(self, access: Access, timeout_ns: int) -> asyncio.Future[Asked]:
+        """The future gives the access once it is done."""
+        future = self._loop.create_future()
+        self._asked.append((self._client.access(access, time.monotonic_ns() + timeout_ns), future))
         self._loop.call_soon(self._turn)
         return future
 
@@ -68,6 +77,10 @@ class Uplink:
             if request.done and not future.done():
                 future.set_result(request.error)
         self._waiting = [each for each in self._waiting if not each[0].done]
+        for asked, answer in self._asked:
+            if asked.done and not answer.done():
+                answer.set_result(asked)
+        self._asked = [each for each in self._asked if not each[0].done]
 
 
 def _connected(address: tuple[str, int]) -> socket.socket:

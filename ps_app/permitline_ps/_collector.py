@@ -152,6 +152,10 @@ class Collector:
         event = Event(time_ns, "command", MN, signal, verb, text=" ".join(text), command=command)
         self._log._append([event])
 
+    def written(self, text: str) -> None:
+        """An SDO write that the MN passes on."""
+        self._log._append([Event(self._node.clock.now_ns(), "command", MN, None, "sdo", text=text)])
+
     def running(self, node: int) -> None:
         if node in self._running:
             return

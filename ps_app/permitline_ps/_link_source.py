@@ -5,9 +5,11 @@ from __future__ import annotations
 import time
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future
 from typing import Any
 
 from permitline._link import messages
+from permitline._link.access import Access
 from permitline._link.server import Failed, Outcome
 from permitline._powerlink.wire import MN, State
 from permitline._units import MS
@@ -64,6 +66,9 @@ class ApplicationSource:
         if not self.status().serving:
             return Failed("the MN's application is not running")
         return self.application.submit(command)
+
+    def access(self, access: Access) -> Future[bytes]:
+        return self.application._access(access)
 
     def entries(self) -> dict[str, Any]:
         now_ns, count = time.monotonic_ns(), self.application.events._count

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections import deque
+from concurrent.futures import Future
 from itertools import cycle
 
 from permitline._fabric import registers as reg
 from permitline._fabric import words
+from permitline._link import access as link
 from permitline._network.plant import plant_setup
 from permitline._powerlink import frames
 from permitline._powerlink.nmt import Order
 from permitline._powerlink.wire import MN, State
+from permitline._text import printable
 
 from ._collector import Collector
 from ._dispatcher import TOO_LATE, Dispatcher
@@ -25,7 +29,9 @@ from ._plant_station import ForeignStation, PlantStation
 from ._remote import misplaced, unfitness
 from ._schedule import Chain, Schedule
 from ._station import Stage, Station
+from ._traffic import Access
 from ._waiting import Steps, Task, Wait
+from ._write_guard import refusal
 from .events import EventLog
 
 
@@ -44,6 +50,8 @@ class ManagingNode(Manager):
         self.multiplex = setup.multiplex
         self.collector = Collector(node, log)
         self.dispatcher = Dispatcher(node, self.slots, self.collector)
+        self.asked: deque[tuple[link.Access, Future[bytes]]] = deque()
+        """The host's SDO accesses. Any thread may append."""
         if tap or foreign:
             self.carrier = EthernetSlot(self, setup.mtu, tap)
         own = tuple(each for each in network.chain if each not in self._foreign)
@@ -81,6 +89,9 @@ class ManagingNode(Manager):
 
     def abandon(self, reason: str) -> None:
         self.dispatcher.abandon(reason)
+        while self.asked:
+            asked, future = self.asked.popleft()
+            self.accesses.append(Access(asked.node, (asked.index, asked.sub_index), future=future))
         super().abandon(reason)
 
     def _take_over(self) -> None:
@@ -129,9 +140,33 @@ class ManagingNode(Manager):
         if routine:
             self._look_at_line()
 
+        while self.asked:
+            self._admit(*self.asked.popleft())
         now_ns = self.node.bus.now_ns()
         due_ns = self._work(now_ns, self.dispatcher.serve)
         return now_ns if self.collector.fall else min(due_ns, self.collector.serve(now_ns))
+
+    def _admit(self, asked: link.Access, future: Future[bytes]) -> None:
+        node, network = self.node, self.node.network
+        access = Access(asked.node, (asked.index, asked.sub_index), asked.data, future)
+        cause = None
+        if asked.node not in network.chain:
+            cause = f"network {network.name!r} has no node {asked.node}"
+        elif node.diagnostics.has("absent", asked.node):
+            cause = f"node {asked.node} does not answer"
+        elif asked.data is not None:
+            cause = refusal(node.plant, network, asked.node, access.address)
+        if asked.data is not None:
+            signed = f"by {asked.user[: link.MAX_TEXT]}"
+            signed += f" ({asked.reason[: link.MAX_TEXT]})" * bool(asked.reason)
+            text = f"node {asked.node} {link.described(asked)} {signed}"
+            node.diagnostics.note(f"{'refused ' * bool(cause)}SDO write: {printable(text)}")
+            if not cause:
+                self.collector.written(text)
+        if not cause:
+            self.accesses.append(access)
+        elif access.begin():
+            future.set_exception(link.AccessRefused(cause))
 
     def _collect_own(self) -> None:
         recorder = self.node.recorder

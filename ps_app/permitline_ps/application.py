@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import threading
+from concurrent.futures import Future
 
+from permitline._link.access import Access, AccessRefused
 from permitline._powerlink.wire import MN, State
 from permitline.commands import Command
 from permitline.errors import InputError
@@ -143,6 +145,17 @@ class NodeApplication:
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The problems that last, oldest first. The logger `permitline_ps` gets them too."""
         return self._node.diagnostics.current
+
+    def _access(self, access: Access) -> Future[bytes]:
+        """By SDO, through the MN. It fails with `SdoError` or `AccessRefused`."""
+        future: Future[bytes] = Future()
+        with self._lock:
+            if self._stopping or not isinstance(self._role, ManagingNode):
+                future.set_exception(AccessRefused("no MN's application is running"))
+            else:
+                self._role.asked.append((access, future))
+                self._bus.wake()
+        return future
 
     def _knows(self, node: int) -> bool:
         """The events tell this node's whole state; until then, no news is not good news."""

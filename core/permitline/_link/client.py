@@ -11,6 +11,7 @@ from permitline.commands import Command
 from permitline.plant import Plant
 
 from . import wire
+from .access import Access, Asked, Asker
 from .messages import STATUS_TYPES, Event, Gap, Record, Status, fields_of
 from .stream import Receiver
 from .wire import HEARTBEAT_NS, RESEND_NS, Codec, Datagram, Kind, Refused, Session, pack, unpack
@@ -86,6 +87,7 @@ class Client:
         self._speak_ns: int | None = None
         self._requests: deque[Request] = deque()
         self._commands = 0
+        self._asker = Asker()
 
     def stored(self, epoch: str, number: int) -> None:
         """The events up to this one are on disk, so they may be acknowledged."""
@@ -104,6 +106,14 @@ class Client:
         else:
             self._requests.append(request)
         return request
+
+    def access(self, access: Access, deadline_ns: int) -> Asked:
+        """An SDO access, which is given up at the deadline."""
+        if self.status and self.status.serving:
+            return self._asker.ask(access, deadline_ns)
+        asked = Asked(access, deadline_ns)
+        asked.give_up(NOT_SERVING if self.status else "the host does not hear the MN")
+        return asked
 
     def receive(self, data: bytes, now_ns: int, sender: object = "the MN's address") -> None:
         try:
@@ -140,6 +150,9 @@ class Client:
             outgoing.append(self._session.seal(Kind.ACK, body))
         if body := self._command_due(now_ns):
             outgoing.append(self._session.seal(Kind.COMMAND, body))
+        link_ns = self.status.link_ns + now_ns - self._status_ns if self.status else 0
+        if body := self._asker.due(now_ns, link_ns):
+            outgoing.append(self._session.seal(Kind.ACCESS, body))
         return outgoing
 
     def close(self) -> None:
@@ -204,6 +217,8 @@ class Client:
             number, error = unpack(datagram.body, int, str | None)
             if self._requests and self._requests[0].body and self._requests[0].number == number:
                 _finish(self._requests.popleft(), error)
+        elif datagram.kind is Kind.ANSWER:
+            self._asker.take(datagram.body)
         elif datagram.kind is Kind.BYE:
             self._end("the MN has closed the link")
 
@@ -232,6 +247,7 @@ class Client:
         self.news.append(Lost(cause))
 
     def _give_up(self, cause: str) -> None:
+        self._asker.give_up(cause)
         while self._requests:
             request = self._requests.popleft()
             fate = "it may or may not have been carried out" if request.body else "nothing was sent"

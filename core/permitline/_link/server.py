@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -12,6 +13,7 @@ from permitline.commands import Command
 from permitline.plant import Plant
 
 from . import wire
+from .access import Access, Accessor
 from .messages import Entry, Event, Fact, Gap, Record, Status, Synced, command_of
 from .stream import Sender
 from .wire import HEARTBEAT_NS, Codec, Datagram, Kind, Refused, Session, pack, unpack
@@ -56,6 +58,8 @@ class Source(Protocol):
 
     def submit(self, command: Command) -> Outcome: ...
 
+    def access(self, access: Access) -> Future[bytes]: ...
+
 
 class _Host:
     """One session."""
@@ -68,6 +72,8 @@ class _Host:
         self.command = 0
         self.outcome: Outcome | None = None
         self.owes_result = False
+        self.accessor = Accessor(lambda access: source.access(access))
+        self.answer: bytes | None = None
         self._source = source
         self._number = after
         self._told: dict[str, Any] = {}
@@ -175,6 +181,10 @@ class Server:
         if host.owes_result and host.outcome and host.outcome.done:
             host.owes_result = False
             yield Kind.RESULT, pack([host.command, (host.outcome.error or "")[:900] or None])
+        host.accessor.serve(now_ns)
+        if host.answer:
+            yield Kind.ANSWER, host.answer
+            host.answer = None
         if now_ns >= host.beat_ns:
             host.beat_ns = now_ns + HEARTBEAT_NS
             status = self._source.status()._replace(
@@ -206,6 +216,9 @@ class Server:
             host.sender.acknowledge(awaited, held)
             if stored > self.acknowledged:
                 self.acknowledged = min(stored, self._source.status().newest)
+            return
+        if datagram.kind is Kind.ACCESS:
+            host.answer = host.accessor.answer(datagram.body, now_ns)
             return
         number, expires_ns, fields = unpack(datagram.body, int, int, dict)
         if number > host.command:

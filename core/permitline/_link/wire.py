@@ -49,8 +49,10 @@ class Kind(IntEnum):
     STATUS = 4
     COMMAND = 5
     RESULT = 6
+    ACCESS = 7
     SEGMENT = 8
     BYE = 10
+    ANSWER = 12
 
 
 class Datagram(NamedTuple):

@@ -28,7 +28,8 @@ START_UP = (0x1F80, 0)
 MULTIPLEX = (0x1F98, 7)
 MTU = (0x1F98, 8)
 _EXCEEDED_THRESHOLD = (0x1C02, 3)
-_LISTEN_US = (0x1F89, 1)
+_LISTEN_US, _READY_US = (0x1F89, 1), (0x1F89, 4)
+_OWN_PRES_BYTES = (0x1F98, 5)
 _SOC_GAP_NS, _ASYNC_TIMEOUT_NS = (0x1F8A, 1), (0x1F8A, 2)
 # Arrays by node id
 ASSIGNMENT, TURN = 0x1F81, 0x1F9B
@@ -111,10 +112,14 @@ def objects_of(setup: NetworkSetup) -> list[tuple[Address, bytes]]:
         (_ASYNC_TIMEOUT_NS, setup.async_timeout_ns, 4),
         (MTU, setup.mtu, 2),
     ]
+    own = (c for c in setup.channels if c.direction == "transmit" and not c.node)
+    own_bytes = max((channel.payload_bytes for channel in own), default=0)
     optional = [
         (START_UP, start_up, 4),
         (_LISTEN_US, setup.listen_ns // 1000, 4),
+        (_READY_US, setup.ready_ns // 1000, 4),
         (MULTIPLEX, setup.multiplex, 1),
+        (_OWN_PRES_BYTES, own_bytes * (own_bytes > MIN_PAYLOAD_BYTES), 2),
     ]
     for each in setup.nodes:
         node = each.node

@@ -57,6 +57,8 @@ class NodeSetup:
     mandatory: bool = False
     autostart: bool = True
     async_only: bool = False
+    chained: bool = False
+    """Only for another maker's MN. Ours polls such a node."""
     turn: int = 0
     """The cycle of the multiplexed cycle in which it is polled, from 1; 0 for each."""
     identity: Mapping[str, int] = field(default_factory=dict)
@@ -78,7 +80,8 @@ class NodeSetup:
     def assignment(self) -> int:
         flags = Assignment.EXISTS | Assignment.CN | Assignment.START * self.autostart
         flags |= Assignment.MANDATORY * self.mandatory | Assignment.ASYNC_ONLY * self.async_only
-        return int(flags | Assignment.MULTIPLEXED * bool(self.turn))
+        flags |= Assignment.MULTIPLEXED * bool(self.turn) | Assignment.CHAINED * self.chained
+        return int(flags)
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,8 @@ class NetworkSetup:
     async_timeout_ns: int = 100_000
     listen_ns: int = 0
     """How long it listens for another MN, if that is longer than a few cycles."""
+    ready_ns: int = 0
+    """How long another maker's MN is to wait for a CN to get ready, if not its default."""
     loss_threshold: int = THRESHOLD
     exceeded_threshold: int = THRESHOLD
     start_together: bool = False

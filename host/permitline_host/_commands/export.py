@@ -53,16 +53,17 @@ def run(args: argparse.Namespace) -> int:
     return int(bool(outcome and (outcome["refused"] or outcome["error"])))
 
 
-def _write(plant: Plant, out: Path, files: dict[str, str]) -> None:
+def _write(plant: Plant, out: Path, files: dict[str, str | bytes]) -> None:
     if out.exists() and not out.is_dir():
         raise InputError("--out must be a folder, and this is a file", out)
     sources = {plant.path, *(s.path for s in plant.inputs), *(s.path for s in plant.outputs)}
+    sources |= {node.path for network in plant.networks for node in network.foreign}
     for target in (out / name for name in files):
         if target.exists() and any(source and target.samefile(source) for source in sources):
             raise InputError("the export would overwrite this input; choose another --out", target)
     for name, text in files.items():
         (out / name).parent.mkdir(parents=True, exist_ok=True)
-        (out / name).write_bytes(text.encode())
+        (out / name).write_bytes(text.encode() if isinstance(text, str) else text)
 
 
 def _submit(plant: Plant, address: str) -> dict[str, Any]:

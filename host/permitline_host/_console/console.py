@@ -9,7 +9,7 @@ from aiohttp import web
 
 from .._interface import HostService
 from .._pvs import Kind, Type
-from . import actions, logs
+from . import actions, logs, objects
 from .description import describe
 from .picture import Picture
 from .site import ALARMS, HISTORY, TRENDS, Console, Screen, Site, mount_site
@@ -61,5 +61,6 @@ def mount(
 
     guard = console.guard
     app.add_routes([*actions.routes(guard, service), *logs.post_mortem_routes(guard, service)])
+    app.add_routes(objects.routes(guard, service))
     app.on_shutdown.append(close)
     return console

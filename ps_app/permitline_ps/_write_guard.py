@@ -1,0 +1,37 @@
+"""Which SDO writes a plant's MN passes on. None that it does can give a permit."""
+
+from __future__ import annotations
+
+from permitline._device import own
+from permitline._powerlink import profile
+from permitline._powerlink.dictionary import Address
+from permitline._powerlink.wire import MN
+from permitline.plant import Network, Plant
+
+_HARMLESS = {
+    (profile.HISTORY, 0),
+    (0x1300, 0),
+    *((index, 1) for index, _ in profile.SYMPTOMS.values()),
+    profile.HOST_NAME,
+    # A node that is reset inhibits, and passes every check of its boot again.
+    profile.RESET_COMMAND,
+}
+_NODE_ID, _PROGRAM, _PROGRAM_CONTROL = 0x1F93, 0x1F50, 0x1F51
+
+
+def refusal(plant: Plant, network: Network, node: int, address: Address) -> str | None:
+    """Why this write is not sent, if it is not."""
+    if node == MN or address in _HARMLESS:
+        return None
+    what = "{:#06x}/{}".format(*address) + f" of node {node}"
+    if node in network.own_nodes:
+        # What the node would refuse anyway is left to it, since its abort says why.
+        if any(each.address == address and each.writable for each in own.entries(False)):
+            return f"{what} bears on protection, and only the plant file sets it"
+        return None
+    signals = (each for each in (*plant.inputs, *plant.outputs) if each.network == network.name)
+    if any(each.device and each.device.node == node for each in signals):
+        return f"{what} could change the node's signals; give the value in its XDC"
+    if address[0] in (_NODE_ID, _PROGRAM, _PROGRAM_CONTROL):
+        return f"{what} could let it speak for another node"
+    return None
