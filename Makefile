@@ -4,6 +4,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 
 .PHONY: run up test lint prove mutate half campaign timing docs clean
 .PHONY: bench-monitor bench-history bench-ioc bench-console bench-analyze bench-scaling
+.PHONY: interop bench-software
 .PHONY: test-pynq test-python310
 .PHONY: booster bench-eventlink
 
@@ -41,6 +42,13 @@ mutate: .venv/dev.stamp
 
 half: .venv/dev.stamp
 	$(BIN)/pytest -m half -v tests/sim/test_half.py
+
+interop: .venv/dev.stamp
+	@test -n "$$PERMITLINE_OPENPOWERLINK" || { echo "set PERMITLINE_OPENPOWERLINK; see docs/powerlink.md"; exit 2; }
+	$(BIN)/pytest -m interop -v tests/interop
+
+bench-software: .venv/dev.stamp
+	$(BIN)/python -m benchmarks.software
 
 campaign: .venv/run.stamp
 	$(BIN)/python -m permitline_sim._campaign --out build/campaign --jobs 2

@@ -60,6 +60,8 @@ class NetworkPlan:
     foreign: dict[int, ForeignNode] = field(default_factory=dict)
     first_poll_ns: int = 0
     """From the start of the MN's PRes to the first PReq, if a foreign node needs time before it."""
+    told_cycle_ns: int = 0
+    """The cycle that foreign nodes are told, if their time is real and the plant's simulated."""
 
     def slots_ns(self) -> dict[int, int]:
         """The timeouts of the longest cycle: multiplexed nodes of other turns are left out."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import deque
 
-from permitline._fabric import latency
 from permitline._fabric import registers as reg
 from permitline._fabric.tables import CLOCK_NS
 from permitline._fabric.words import TICK_BITS
@@ -26,8 +25,7 @@ _NOISE_NS = 10
 _PRIOR_NS = _NOISE_NS / CLOCK_SPREAD
 """Over a shorter time, the noise says more about the samples than the crystals' difference does."""
 _STRAY_NS = 1000
-_PC_CYCLE_NS = 100_000
-"""From here on a PC may send or stamp the SoC, as late as a SoC may be."""
+_STRAY_GROWTH = 8
 _STRAYS_TO_RESTART = 3
 
 
@@ -50,10 +48,11 @@ class Clock:
         self.due_ns = NEVER
         self._driver = driver
         self._cycle_ns = cycle_ns
-        self._stray_ns = cycle_ns // 4 if cycle_ns >= _PC_CYCLE_NS else _STRAY_NS
+        self._stray_ns = _STRAY_NS
         self._is_master = driver.node == MN
-        # A frame waits for this node's clock, on average for half of one.
-        self._soc_ticks = latency.SOC_SENT if self._is_master else -(latency.SOC_RECEIVED + 0.5)
+        # A frame waits for this node's clock, on average for half of a beat.
+        latency, beat = driver.medium.latency, driver.medium.clock_ns / CLOCK_NS
+        self._soc_ticks = latency.soc_sent if self._is_master else -latency.soc_received - beat / 2
         self._samples: deque[tuple[int, int]] = deque(maxlen=_WINDOW)
         self._first_ticks = 0
         self._began_ns = 0
@@ -70,6 +69,7 @@ class Clock:
     def restart(self) -> None:
         """A cycle has begun whose NetTime need not continue the last one's."""
         self._samples.clear()
+        self._stray_ns = _STRAY_NS
         self._began_ns = self.due_ns = self._driver.bus.now_ns()
 
     def reaches(self, ticks: int) -> bool:
@@ -131,7 +131,11 @@ class Clock:
                 self._strays += 1
                 if self._strays < _STRAYS_TO_RESTART:
                     return
+                # SoCs that never agree are sent or stamped by a PC. Only then the limit widens.
+                growth = _STRAY_GROWTH if len(samples) < _SAMPLES_TO_LOCK else 1
+                stray_ns = min(self._stray_ns * growth, self._cycle_ns // 4)
                 self.restart()
+                self._stray_ns = max(stray_ns, _STRAY_NS)
         if not samples:
             self._first_ticks = ticks
         self._strays = 0

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from greenlet import GreenletExit, getcurrent, greenlet
 
 from permitline._fabric.registers import ADDRESS_BITS
+from permitline._timing import NetworkPlan
 
 from ._errors import TwinError
 from ._native import APPLICATION, FS_PER_NS, MAX_TIME_NS, PROBE, Harness
@@ -62,6 +63,7 @@ class ArmBus(_Client):
     """The bus of a program that runs in a greenlet, and sleeps while simulated time passes."""
 
     _client = APPLICATION
+    fit_plan: Callable[[NetworkPlan], NetworkPlan]
 
     def __init__(self, harness: Harness, node: int) -> None:
         super().__init__(harness, node)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from permitline._powerlink.wire import GAP_BYTES
 from permitline._steps import validate_upset
+from permitline._timing import NetworkPlan
 from permitline_ps.bus import Bus
 
 from ._buses import ArmBus, ProbeBus
@@ -47,6 +48,7 @@ class Node:
         self._harness = twin._harness
         self._index = index
         self._traced = traced
+        self._fit_plan: Callable[[NetworkPlan], NetworkPlan] = lambda plan: plan
         self._arm = ArmBus(self._harness, index)
         self.bus: Bus = ProbeBus(
             self._harness, index, lambda: twin.now_ns, twin.run, lambda: self.powered
@@ -68,6 +70,7 @@ class Node:
         if self.running or factory is None:
             return
         bus = self._arm = ArmBus(self._harness, self._index)
+        bus.fit_plan = self._fit_plan
 
         def program() -> None:
             self.application = factory(bus, self._twin.plant, self.network, self.id)

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from permitline._layout import GIGABIT
 from permitline._powerlink import frames
 from permitline_ps._clock import Clock
 from permitline_ps.application import NodeApplication
@@ -101,7 +102,8 @@ def test_net_time_starts_from_the_real_time_of_a_bus_that_has_one(tmp_path):
 
 
 def test_the_fit_survives_the_wrap_of_ticks_a_stray_soc_and_a_new_time():
-    clock = Clock(SimpleNamespace(node=1, bus=SimpleNamespace(now_ns=lambda: 0)), 20_000)
+    bus = SimpleNamespace(now_ns=lambda: 0)
+    clock = Clock(SimpleNamespace(node=1, bus=bus, medium=GIGABIT), 20_000)
     clock.path_ns = 0
     first, period_ns = (1 << 48) - 50_000, 8.0016
 

@@ -73,7 +73,10 @@ def plant_setup(network: Network, plan: NetworkPlan, identity: int) -> NetworkSe
 def _foreign(node: ForeignNode, plan: NetworkPlan, multiplex: int) -> NodeSetup:
     given: Writes = tuple(((index, sub), data) for index, sub, data in node.configuration)
     mapping: Writes = tuple(((index, sub), data) for index, sub, data in node.mapping)
-    cycle = cycle_writes(node.node, plan.cycle_ns, plan.soc_tolerance_ns, multiplex, node.turn)
+    times_ns = (plan.cycle_ns, plan.soc_tolerance_ns)
+    if plan.told_cycle_ns:
+        times_ns = (plan.told_cycle_ns, min(plan.told_cycle_ns // 4, _MAX_TOLERANCE_NS))
+    cycle = cycle_writes(node.node, *times_ns, multiplex, node.turn)
     writes, stamp = stamped(cycle + given)
     found = channels({address: int.from_bytes(data, "little") for address, data in mapping})
     mapped = {(entry.index, entry.sub_index) for channel in found for entry in channel.entries}

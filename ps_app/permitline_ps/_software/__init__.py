@@ -1,0 +1,1 @@
+"""The fabric in software. Only `port` and `console` do any I/O."""
