@@ -90,8 +90,8 @@ def _trip_s(times_s: Samples, channel: Channel, probe: Probe, *, is_cause: bool)
         if starts_good and not is_cause:
             raise Failure(
                 "missing-edge",
-                f"{probe.label} stays flat at {last_v:.2f} V, and still permits at the end of the"
-                f" record, {format_time(times_s[-1] * 1e9)} after the trigger",
+                f"{probe.label} stays flat at {last_v:.2f} V until {format_time(times_s[-1] * 1e9)}"
+                " after the trigger: it still permits, or the probe is not on it",
             )
         raise Failure(
             "flat-trace",

@@ -58,8 +58,8 @@ class Shots:
     def _shoot(self, scope: Scope, number: int) -> None:
         rig, subject, setup = self._rig, self._test.subject, self._setup
         division_ns = setup.division_s * 1e9
-        # The record begins before the trigger, when the last reset must be over.
-        rig.wait((setup.divisions_before + 1) * division_ns)
+        # The record begins before the trigger, and by then the permit must have reached the probe.
+        rig.wait(_reach_ns(self._test) + (setup.divisions_before + 1) * division_ns)
         scope.arm()
         rig.wait(self._phases.uniform(0, self._cycle_ns))
         try:

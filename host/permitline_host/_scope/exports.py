@@ -63,7 +63,7 @@ def _table(layout: Layout, source: Iterable[Row]) -> tuple[Samples, array[int]]:
     for line, cells in source:
         if len(lines) == MAX_SAMPLES:
             raise InputError(f"a trace has at most {MAX_SAMPLES} samples", line=line)
-        if layout.width and len(cells) > layout.width:
+        if layout.width and any(number(cell) is not None for cell in cells[layout.width :]):
             raise InputError(
                 f"this row has {len(cells)} cells where {layout.width} are expected; if commas"
                 " are its decimal marks, separate the cells with semicolons",

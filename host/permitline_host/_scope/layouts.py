@@ -40,7 +40,7 @@ class Layout:
     step_s: float = 1.0
     stated_samples: float | None = None
     width: int | None = None
-    """No row has more cells."""
+    """No row has a number beyond this many cells."""
     warnings: list[str] = field(default_factory=list)
 
 
@@ -50,14 +50,14 @@ def find_layout(head: list[Row]) -> tuple[Layout, int]:
         if _word(cells[0]) == "record length" and len(cells) > _BLOCK_TIME + 1:
             return _beside_settings([cells for _, cells in head[place:]]), place
         if number(cells[0]) is not None and (place or len(cells) > 1):
-            width = max(len(row) for _, row in head[place:] if number(row[0]) is not None)
+            rows = [cells for _, cells in head]
             try:
-                return _below_header([cells for _, cells in head[:place]], width), place
+                return _below_header(rows[:place], rows[place:]), place
             except InputError as error:
                 raise InputError(error.cause, line=head[max(0, place - 1)][0]) from None
     raise InputError(
-        "no samples were found; expected an oscilloscope's CSV export, with a column of times"
-        " and one for each channel"
+        "no samples were found; expected an oscilloscope's CSV export, with the times in the first"
+        " column and then one for each channel"
     )
 
 
@@ -74,13 +74,11 @@ def _beside_settings(rows: list[list[str]]) -> Layout:
     return layout
 
 
-def _below_header(above: list[list[str]], width: int) -> Layout:
+def _below_header(above: list[list[str]], below: list[list[str]]) -> Layout:
     names, units = _header(above)
     settings = _settings(above)
     words = [_word(name) for name in names]
-    layout = Layout("columns of time and samples", [0], [], width=max(width, len(names)))
-    if names:
-        layout.width = len(names)
+    layout = Layout("columns of time and samples", [0], [], width=len(names or max(below, key=len)))
     if "increment" in words and "start" in words:
         start_s, step_s = (number(_at(units, words.index(key))) for key in ("start", "increment"))
         if start_s is None or step_s is None or step_s <= 0:
@@ -103,13 +101,16 @@ def _below_header(above: list[list[str]], width: int) -> Layout:
             layout.warnings.append("there is no header, so seconds and volts are assumed")
     for index in range(1, layout.width or 0):
         name, unit = _name_and_unit(_at(names, index), _at(units, index))
-        if names and _word(name) == "time":
+        cells = [cell for row in below if (cell := _at(row, index))]
+        if cells and all(number(cell) is None for cell in cells):
+            layout.warnings.append(f"column {index + 1} holds text, and is left out")
+        elif names and _word(name) == "time":
             layout.times.append(index)
         elif name or not names:
             name = f"CH{name or index}" if name.isdigit() or not name else name
             layout.channels.append(_column(index, name, unit or settings.get("vertical units", "")))
     if not layout.channels:
-        raise InputError("there is a column of times, but no channel")
+        raise InputError("the first column must be the time, and a channel must follow it")
     return layout
 
 

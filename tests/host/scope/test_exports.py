@@ -33,6 +33,7 @@ FORMS = {
     "units below": "Time\tCH2\n(\N{MICRO SIGN}s)\t(V)\n" + table("{us}\t{v}\n"),
     "decimal commas": KEYSIGHT.replace(",", ";").replace(".", ","),
     "quoted commas": "Time,CH2\n" + table('"{t:.1e}","{v}"\n').replace(".", ","),
+    "a column of notes": "Time,CH2,Notes\n" + table("{t},{v},checked\n"),
     "spaces": "# saved by hand\nt CH2\n" + table("  {t}   {v}\n"),
 }
 

@@ -151,7 +151,7 @@ def test_a_silent_mn_is_a_named_failure(hil, boards):
 
 @pytest.mark.skipif(not shutil.which("dumpcap"), reason="dumpcap is not installed")
 def test_dumpcap_takes_the_capture(hil, tmp_path):
-    hil(TOP + CYCLE.replace("20", "100"))
+    hil(TOP + CYCLE.replace("20", "60"))
     frames, pipe = (tmp_path / "out" / "test-1.pcapng").read_bytes(), tmp_path / "tap"
     os.mkfifo(pipe)
     # Held open at both ends, a pipe keeps the frames until dumpcap comes for them.

@@ -97,6 +97,12 @@ def test_stated_conditioning_is_allowed_for(hil):
     assert summary["passed"] and summary["tests"][0]["figures"][0]["min_ns"] > 2000
 
 
+def test_slow_shots_are_all_taken_and_counted(hil):
+    text = TOP + '[twin]\ndelay = "2500ns"\n' + PROBES + REMOTE + "shots = 16"
+    (test,) = hil(text)["tests"]
+    assert (test["failure"], test["shots"]) == ("too-slow", 16) and "of 16 shots" in test["message"]
+
+
 def test_a_pull_without_a_probe_on_the_cut_says_what_it_did_not_measure(hil):
     (test,) = hil(TOP + probes("BEAM", "VALVE") + PULL)["tests"]
     assert test["passed"] and "not measured" in test["notes"][0]
