@@ -15,23 +15,20 @@ _DAMAGED = ("rx_fcs", "rx_runt", "rx_symbol", "rx_preamble", "rx_gap", "rx_forei
 _LOOKS = 3
 
 
-def garbage(counters: Mapping[str, int], has_ip: bool = False) -> int:
+def garbage(counters: Mapping[str, int]) -> int:
     """No accident makes a frame too long, so one such is enough."""
-    names = (name for name in _DAMAGED if not (has_ip and name == "rx_foreign"))
-    return sum(counters[name] for name in names) + LEAST * counters["rx_oversize"]
+    return sum(counters[name] for name in _DAMAGED) + LEAST * counters["rx_oversize"]
 
 
 class LineWatch:
     """On the MN. A hub repeats garbage like any frame, so every node that it reaches counts it."""
 
-    def __init__(
-        self, chain: tuple[int, ...], diagnostics: Diagnostics, has_ip: bool = False
-    ) -> None:
-        """`chain` has the nodes that count errors. With `has_ip`, IP is no garbage."""
-        self._has_ip = has_ip
+    def __init__(self, chain: tuple[int, ...], diagnostics: Diagnostics) -> None:
+        """`chain` has the nodes that count errors."""
         self._chain = chain
         self._diagnostics = diagnostics
-        self._history: deque[dict[int, int]] = deque(maxlen=_LOOKS)
+        self._history: deque[dict[int, tuple[int, int]]] = deque(maxlen=_LOOKS)
+        self._ip_slots: deque[int] = deque([0], maxlen=2 * _LOOKS)
         self._placed: int | None = None
         self._jammed = False
         self._known = {MN}
@@ -44,8 +41,13 @@ class LineWatch:
             self._babblers.add(node)
             self._diagnostics.report("babble", node, "frames with its id come out of turn")
 
-    def look(self, counters: Mapping[int, Mapping[str, int]], running: Collection[int]) -> None:
-        """The CNs report at their own pace, so the counts of several looks are compared."""
+    def look(
+        self, counters: Mapping[int, Mapping[str, int]], running: Collection[int], ip_slots: int
+    ) -> None:
+        """The CNs report at their own pace, so the counts of several looks are compared.
+
+        While `ip_slots` rises, good frames that are not POWERLINK are no garbage.
+        """
         for node in [node for node in self._babblers if not self._out_of_turn[node]]:
             self._babblers.remove(node)
             self._diagnostics.clear(node, "babble")
@@ -53,11 +55,15 @@ class LineWatch:
 
         # A node's first counts are of its whole life, so they are left time to come in.
         known = (node for node in self._chain if node in self._known)
-        now = {node: garbage(counters[node], self._has_ip) for node in known}
+        now = {node: (garbage(counters[node]), counters[node]["rx_foreign"]) for node in known}
+        self._ip_slots.append(ip_slots)
+        has_ip = ip_slots != self._ip_slots[0]
         self._known.update(running)
         self._history.append(now)
         before = {node: count for look in reversed(self._history) for node, count in look.items()}
-        noisy = [node for node in now if now[node] - before[node] >= LEAST]
+        counted = {node: now[node][0] - before[node][0] for node in now}
+        wanted = {node: (now[node][1] - before[node][1]) * has_ip for node in now}
+        noisy = [node for node in now if counted[node] - wanted[node] >= LEAST]
         heard = max(self._chain.index(node) for node in (MN, *running))
         unheard = self._chain[heard + 1 :]
         # The port that gets an endless carrier cuts it off, so it is heard once and jams for good.

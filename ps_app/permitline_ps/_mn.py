@@ -55,7 +55,7 @@ class ManagingNode(Manager):
         if tap or foreign:
             self.carrier = EthernetSlot(self, setup.mtu, tap)
         own = tuple(each for each in network.chain if each not in self._foreign)
-        self._line = LineWatch(own, node.diagnostics, has_ip=self.carrier is not None)
+        self._line = LineWatch(own, node.diagnostics)
         self.stations = self._new_stations()
         self._rota = cycle(network.nodes)
         self._in_cycle: set[int] = set()
@@ -177,7 +177,8 @@ class ManagingNode(Manager):
     def _look_at_line(self) -> None:
         counters = {**self.collector.counters, MN: self.node.counters}
         started = (n for n, each in self.stations.items() if each.stage is Stage.STARTED)
-        self._line.look(counters, [node for node in started if node not in self._foreign])
+        own = [node for node in started if node not in self._foreign]
+        self._line.look(counters, own, self.slots.ip_slots)
         self.stations[next(self._rota)].is_due = True
         who = self._driver.intruder("twin")
         self.node.diagnostics.set("duplicate", MN, bool(who), f"{who} uses this node id too")

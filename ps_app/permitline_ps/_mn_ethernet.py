@@ -46,11 +46,14 @@ class EthernetSlot:
 
     def _send(self, frame: bytes) -> Steps[None]:
         slot = self._slots.send(frame, Priority.SEARCH)
+        self._slots.ip_slots += 1
         yield Wait(lambda: slot.done)
 
     def _fetch(self) -> bytes | None:
         if self._frame is None:
             peer, packet = self._port.next_packet() or (None, b"")
-            is_sdo = isinstance(peer, ip.Peer)
-            self._frame = self.ethernet.wrap(peer, packet) if is_sdo else self.ethernet.next_frame()
+            if isinstance(peer, ip.Peer):
+                self._frame = self.ethernet.wrap(peer, packet)
+            else:
+                self._frame = self.ethernet.next_frame()
         return self._frame

@@ -105,7 +105,7 @@ class ForeignStation(PlantStation):
 
     def __init__(self, mn: ManagingNode, setup: NodeSetup) -> None:
         super().__init__(mn, setup, Remote(setup.node, mn.slots, Pace.standard(mn.cycle_ns)))
-        self._has_inputs = own_channel(setup, "transmit") is not None
+        self._has_inputs = bool(own_channel(setup, "transmit")) and not setup.async_only
         self._is_lingering = False
 
     def _has_valid_data(self) -> bool:

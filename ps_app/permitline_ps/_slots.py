@@ -56,6 +56,8 @@ class Slots:
 
     def __init__(self, driver: Driver) -> None:
         self.paused = False
+        self.ip_slots = 0
+        """Those that have, or may have, carried an ordinary Ethernet frame."""
         self._driver = driver
         self._waiting: list[deque[Slot]] = [deque() for _ in Priority]
         self._queued: deque[Slot] = deque()

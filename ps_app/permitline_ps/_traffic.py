@@ -124,7 +124,8 @@ class Traffic:
         yield from self._send_packets(priority)
         count, is_nmt = self._owner.requests()
         if count and self._now_ns() >= self._held_ns:
-            yield from self._grant(count, is_nmt, priority)
+            if not (yield from self._grant(count, is_nmt, priority)):
+                self._slots.ip_slots += 1
         elif self.is_busy and self._now_ns() >= self._look_ns:
             yield from self._look(priority)
         if self._access and self._transfer and self._transfer.done:
@@ -191,7 +192,8 @@ class Traffic:
             frame = frames.Data(service=Service.SDO, destination=self._remote.node, data=packet)
             yield from self._remote.send(frame, priority)
 
-    def _grant(self, count: int, is_nmt: bool, priority: Priority) -> Steps[None]:
+    def _grant(self, count: int, is_nmt: bool, priority: Priority) -> Steps[bool]:
+        """Returns whether a POWERLINK frame came."""
         remote, period_ns = self._remote, self._owner.period_ns
         invite = remote.invite(Request.NMT if is_nmt else Request.UNSPECIFIED)
         slot = self._slots.invite(invite, Priority.BOOT if is_nmt else priority)
@@ -203,6 +205,7 @@ class Traffic:
             self._held_ns = self._now_ns() + period_ns * (1 if slot.is_used else 2)
         if frame and not self._take_sdo(frame) and (yield from self._owner.deliver(frame)):
             self._held_ns = 0
+        return frame is not None
 
     def _look(self, priority: Priority) -> Steps[None]:
         """An answer is due. A CN that sends no PRes cannot say that it is ready, so it is asked."""

@@ -6,7 +6,7 @@ from permitline._device import own
 from permitline._powerlink import profile
 from permitline._powerlink.dictionary import Address
 from permitline._powerlink.wire import MN
-from permitline.plant import Network, Plant
+from permitline.plant import Input, Network, Output, Plant
 
 _HARMLESS = {
     (profile.HISTORY, 0),
@@ -29,8 +29,8 @@ def refusal(plant: Plant, network: Network, node: int, address: Address) -> str 
         if any(each.address == address and each.writable for each in own.entries(False)):
             return f"{what} bears on protection, and only the plant file sets it"
         return None
-    signals = (each for each in (*plant.inputs, *plant.outputs) if each.network == network.name)
-    if any(each.device and each.device.node == node for each in signals):
+    signals: list[Input | Output] = [*plant.inputs, *plant.outputs]
+    if any(s.network == network.name and s.device and s.device.node == node for s in signals):
         return f"{what} could change the node's signals; give the value in its XDC"
     if address[0] in (_NODE_ID, _PROGRAM, _PROGRAM_CONTROL):
         return f"{what} could let it speak for another node"

@@ -65,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--key", type=Path, metavar="FILE", help="the link's key")
     add("--plant", metavar="PLANT", help="the plant that the MN runs")
     # Options may then stand between the object and the value.
-    parser.parse_args = parser.parse_intermixed_args  # type: ignore[method-assign,assignment]
+    parser.parse_args = parser.parse_intermixed_args  # type: ignore[method-assign]
 
 
 def run(args: argparse.Namespace) -> int:
@@ -144,7 +144,7 @@ def _given(args: argparse.Namespace, text: str, kind: DataType | None) -> bytes 
     if not args.file:
         if kind is None and integer(text) is None:
             raise InputError(f"give --type or --xdd to say what {quote(text)} is")
-        return kind and spelling.encoded(text, kind)
+        return spelling.encoded(text, kind) if kind else None
     with open(args.file, "rb") as file:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:

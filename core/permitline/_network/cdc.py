@@ -61,7 +61,7 @@ def setup_from(cdc: Configuration, path: Path) -> NetworkSetup:
     # A chained CN is polled like any other, and still takes its data from the MN's PRes.
     flags = [values.get((ASSIGNMENT, node), 0) for node in (wire.MN, *assigned)]
     plain = NetworkSetup(0, ())
-    return NetworkSetup(
+    setup = NetworkSetup(
         cycle_ns=1000 * cdc.cycle_us,
         nodes=tuple(_node(cdc, node) for node in order),
         channels=cdc.channels,
@@ -76,6 +76,13 @@ def setup_from(cdc: Configuration, path: Path) -> NetworkSetup:
         start_together=bool(start_up & _START_TOGETHER),
         failure=Failure.STOP_ALL if start_up & _STOP_ALL else failure,
     )
+    try:
+        objects_of(setup)
+    except OverflowError:
+        raise InputError(
+            "a value is too large for the object that it is written to", path
+        ) from None
+    return setup
 
 
 def _node(cdc: Configuration, node: int) -> NodeSetup:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from permitline._device import own
-from permitline._device.pdo import Channel, channels
+from permitline._device.pdo import Channel, Mapped, channels
 from permitline._fabric.compiler import compiled_plan
 from permitline._fabric.tables import network_identity
 from permitline._network.cdc import ASSIGNMENT, PRES_BYTES, mapping_writes, objects_of
@@ -100,7 +100,8 @@ def _chained(setup: NetworkSetup) -> NetworkSetup:
     stride_bits = 8 * max(channel.payload_bytes for channel in sent.values())
     limit = number(max(MIN_PAYLOAD_BYTES, len(sent) * stride_bits // 8), 2)
     assignment = number(Assignment.VALID | Assignment.EXISTS | Assignment.MN_PRES, 4)
-    shared, nodes = [], []
+    shared: list[Mapped] = []
+    nodes = []
     for place, each in enumerate(setup.nodes):
         taken = own_channel(each, "receive")
         assert taken

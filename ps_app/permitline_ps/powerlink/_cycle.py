@@ -13,6 +13,7 @@ from permitline._units import format_duration
 from .._driver import STEP_WORDS, Driver
 from .._schedule import PRES_STEP, SOC_STEP, Polling
 
+_SHORTEST_CYCLE_NS = 10_000
 _LONGEST_CYCLE_NS = ((1 << reg.CYCLE.layout.width) - 1) * CLOCK_NS
 _LONGEST_WAIT_NS = ((1 << words.SLOT["timeout"].width) - 1) * CLOCK_NS
 
@@ -21,6 +22,8 @@ def misfit(setup: NetworkSetup) -> str | None:
     """Why the data link layer cannot run this network, if it cannot."""
     if setup.cycle_ns > _LONGEST_CYCLE_NS:
         return f"the cycle is longer than {format_duration(_LONGEST_CYCLE_NS // 10**6 * 10**6)}"
+    if setup.cycle_ns < _SHORTEST_CYCLE_NS:
+        return f"the cycle is shorter than {format_duration(_SHORTEST_CYCLE_NS)}"
     if setup.multiplex > words.MOST_TURNS:
         return f"the multiplexed cycle has {setup.multiplex} cycles, over {words.MOST_TURNS}"
     if not wire.ASYNC_MTU <= setup.mtu <= profile.MAX_MTU:

@@ -116,8 +116,8 @@ class ManagerRole(Manager):
     def _publish(self) -> None:
         if self.has_output:
             self.has_output = False
-            for node, pdo in self.image.sent.items():
-                self._cycle.change(node, payload=pdo.pack(self.dictionary))
+            for node, sent in self.image.sent.items():
+                self._cycle.change(node, payload=sent.pack(self.dictionary))
         pdo = self.image.sent.get(0)
         if (pdo or self._setup.sends_pres) and self.host.state in ISOCHRONOUS_STATES:
             response = frames.PRes(
