@@ -10,10 +10,10 @@ from enum import Enum, IntFlag, auto
 
 from permitline._device.pdo import Address, Channel
 from permitline._powerlink import wire
+from permitline._powerlink.profile import MIN_PAYLOAD_BYTES as MIN_PAYLOAD_BYTES
 
 Writes = tuple[tuple[Address, bytes], ...]
 
-MIN_PAYLOAD_BYTES = wire.MIN_FRAME_BYTES - wire.PAYLOAD_OFFSET
 THRESHOLD = 15
 """Rides through one cycle with an error, and trips on two in a row."""
 STAMP = ((0x1020, 1), (0x1020, 2))
