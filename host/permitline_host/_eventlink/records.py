@@ -17,7 +17,7 @@ from permitline.errors import InputError
 
 from .._history import Action
 from .._ioc import access
-from .._ioc.numbers import NumberRecord
+from .._ioc.numbers import RepeatingRecord
 from .._ioc.puts import ORIGIN
 from .._pvs import Severity, Type, Variable
 from . import names
@@ -56,7 +56,7 @@ class _LinkRecords:
         self._thread = threading.get_ident()
         self._writers: access.Writers | None = None
         self._longs: dict[str, Variable] = {}
-        self._numbers: dict[str, NumberRecord] = {}
+        self._numbers: dict[str, RepeatingRecord] = {}
         self._records: dict[str, Any] = {}
         self._define_link()
         times = link.times(link.loop, link.wanted)
@@ -65,7 +65,7 @@ class _LinkRecords:
 
     def start(self, writers: access.Writers) -> None:
         self._writers = writers
-        self._numbers = {end: NumberRecord(pv) for end, pv in self._longs.items()}
+        self._numbers = {end: RepeatingRecord(pv) for end, pv in self._longs.items()}
         now_ns = time.time_ns()
         for end in ("LOOP", "SKIPPED", "USER"):
             self._number(end, 0, now_ns)

@@ -129,6 +129,16 @@ class NumberRecord:
         _process(self._record)
 
 
+class RepeatingRecord(NumberRecord):
+    """For a record with MDEL -1, whose monitors also hear of a value that is the same again."""
+
+    __slots__ = ()
+
+    def publish(self, value: Any, severity: int, status: int, time_ns: int) -> None:
+        self._last = None
+        super().publish(value, severity, status, time_ns)
+
+
 class ArrayRecord(NumberRecord):
     """EPICS queues no copies of an array: a slow monitor gets the latest, with its own stamp."""
 
