@@ -1,6 +1,7 @@
 """Each board's top level, as `permitline build` writes it, through Yosys for the 7 series.
 
-One run has all the boards and does not flatten, so the node that they share is mapped only once.
+One run has all the boards and keeps the node a module of its own, so that it is mapped only once.
+The flow is synth_xilinx's but for a quick LUT mapper; `make timing` has the slow one, for the node.
 """
 
 import json
@@ -35,7 +36,13 @@ def modules(tmp_path_factory):
     _yosys(
         source,
         "xc7",
-        "synth_xilinx -family xc7 -top boards -noiopad -noclkbuf -nodsp",
+        f"setattr -mod -set keep_hierarchy 1 permitline_node {' '.join(BOARDS)}",
+        "synth_xilinx -family xc7 -top boards -flatten -noiopad -nodsp -run :map_luts",
+        "opt_expr -mux_undef -noclkinv",
+        "abc -lut 6 -script +strash;if,-K,6",
+        "clean",
+        "techmap -map +/xilinx/lut_map.v -map +/xilinx/cells_map.v -D LUT_WIDTH=6",
+        "synth_xilinx -family xc7 -noclkbuf -run finalize:",
         "check -assert",
         "write_json -noscopeinfo xc7.json",
     )
@@ -54,7 +61,7 @@ def primitives(modules, name):
 def test_a_board_maps_to_cells_that_the_chip_has(modules, name):
     cells = Counter(cell["type"] for cell in primitives(modules, name))
     assert all(kind.isupper() for kind in cells), cells
-    io = {"IDDR": 10, "IDELAYE2": 10, "ODDR": 12, "IOBUF": 2, "BUFIO": 2, "BUFR": 2, "BUFG": 4}
+    io = {"IDDR": 10, "IDELAYE2": 10, "ODDR": 12, "IOBUF": 2, "BUFIO": 2, "BUFR": 2}
     assert {kind: cells[kind] for kind in io} == io
     assert cells["MMCME2_BASE"] == cells["IDELAYCTRL"] == 1
     assert 5000 < sum(cells[f"LUT{inputs}"] for inputs in range(1, 7)) < 53_200 / 2

@@ -10,7 +10,7 @@ set ::bd_ports {}
 set ::bd_cells {}
 set ::taps [dict create port0 12 port1 12]
 set ::ip_pins {
-    processing_system7 {M_AXI_GP0 M_AXI_GP0_ACLK IRQ_F2P Data}
+    processing_system7 {M_AXI_GP0 M_AXI_GP0_ACLK FCLK_CLK0 IRQ_F2P Data}
     xlconcat {In0 dout}
     axi_intc {s_axi s_axi_aclk s_axi_aresetn intr irq}
     axi_gpio {S_AXI s_axi_aclk s_axi_aresetn gpio_io_i gpio2_io_i}
@@ -69,9 +69,9 @@ proc get_property {name object} {
 }
 
 foreach name {
-    create_project set_msg_config update_compile_order create_bd_design apply_bd_automation
+    set_msg_config update_compile_order apply_bd_automation
     connect_bd_net connect_bd_intf_net assign_bd_address validate_bd_design save_bd_design
-    wait_on_run open_run set_false_path set_max_delay set_input_delay set_output_delay
+    close_project wait_on_run open_run set_false_path set_max_delay set_input_delay set_output_delay
 } {command $name {}}
 foreach name {create_clock create_generated_clock} {
     command $name {lappend ::clocks [option $args -name]}
@@ -104,7 +104,9 @@ command create_bd_port {
     }
     lappend ::bd_ports [lindex $args end]
 }
-command generate_target {make vivado/permitline.gen/sources_1/bd/system/hw_handoff/system.hwh}
+command create_bd_design {set ::bd_cells {}; set ::design $args}
+command create_project {set ::generated [lindex $args end]/[lindex $args end-1].gen}
+command generate_target {make $::generated/sources_1/bd/$::design/hw_handoff/$::design.hwh}
 command launch_runs {if {[lindex $args 0] eq "impl_1"} {source $::constraints}}
 
 if {[catch {source [option $argv -source]} cause]} {

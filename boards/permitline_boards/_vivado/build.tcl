@@ -27,6 +27,33 @@ proc join_pins {source args} {
     }
 }
 
+proc add_ps {settings} {
+    set ps [add_ip ps7 processing_system7]
+    if {[dict exists $settings CONFIG.preset]} {
+        set_property CONFIG.preset [dict get $settings CONFIG.preset] $ps
+        dict unset settings CONFIG.preset
+    }
+    set_property -dict [dict merge $settings {
+        CONFIG.PCW_USE_M_AXI_GP0 1
+        CONFIG.PCW_USE_FABRIC_INTERRUPT 1
+        CONFIG.PCW_IRQ_F2P_INTR 1
+    }] $ps
+    apply_bd_automation -rule xilinx.com:bd_rule:processing_system7 \
+        -config {make_external "FIXED_IO, DDR" apply_board_preset 0 Master Disable Slave Disable} $ps
+}
+
+proc finish_design {name} {
+    validate_bd_design
+    save_bd_design
+    set design [get_files $name.bd]
+    # One synthesis of the whole, since the node's block has I/O cells that constraints name.
+    set_property SYNTH_CHECKPOINT_MODE None $design
+    generate_target all $design
+    add_files -norecurse [make_wrapper -files $design -top]
+    set_property TOP ${name}_wrapper [current_fileset]
+    update_compile_order -fileset sources_1
+}
+
 proc run_to_end {run args} {
     launch_runs $run {*}$args
     wait_on_run $run
@@ -54,6 +81,16 @@ proc centre_input_delays {port} {
     puts "Permitline: $port receives with $taps taps"
 }
 
+# The Linux image is told of the ARM alone: a driver for a block in the still empty fabric would
+# hang the boot.
+create_project -force -part $part image vivado-image
+create_bd_design image
+add_ps $ps_settings
+join_pins ps7/FCLK_CLK0 ps7/M_AXI_GP0_ACLK
+finish_design image
+write_hw_platform -fixed -force permitline.xsa
+close_project
+
 create_project -force -part $part permitline vivado
 # A constraint that finds nothing would otherwise be skipped with a warning.
 foreach message {{Vivado 12-4739} {Common 17-55}} {
@@ -64,19 +101,7 @@ add_files -norecurse -fileset constrs_1 permitline.xdc
 update_compile_order -fileset sources_1
 
 create_bd_design system
-set ps [add_ip ps7 processing_system7]
-if {[dict exists $ps_settings CONFIG.preset]} {
-    set_property CONFIG.preset [dict get $ps_settings CONFIG.preset] $ps
-    dict unset ps_settings CONFIG.preset
-}
-set_property -dict [dict merge $ps_settings {
-    CONFIG.PCW_USE_M_AXI_GP0 1
-    CONFIG.PCW_USE_FABRIC_INTERRUPT 1
-    CONFIG.PCW_IRQ_F2P_INTR 1
-}] $ps
-apply_bd_automation -rule xilinx.com:bd_rule:processing_system7 \
-    -config {make_external "FIXED_IO, DDR" apply_board_preset 0 Master Disable Slave Disable} $ps
-
+add_ps $ps_settings
 create_bd_cell -type module -reference permitline_board permitline_0
 foreach {name direction width} $board_ports {
     set range [expr {$width > 1 ? [list -from [expr {$width - 1}] -to 0] : {}}]
@@ -116,16 +141,7 @@ foreach {cell bus offset size} $address_map {
         -offset $offset -range $size [get_bd_addr_segs -of_objects $subordinate]
     incr number
 }
-validate_bd_design
-save_bd_design
-
-# One synthesis of the whole, since the block has I/O cells that the constraints must see.
-set design [get_files system.bd]
-set_property SYNTH_CHECKPOINT_MODE None $design
-generate_target all $design
-add_files -norecurse [make_wrapper -files $design -top]
-set_property TOP system_wrapper [current_fileset]
-update_compile_order -fileset sources_1
+finish_design system
 
 run_to_end synth_1
 run_to_end impl_1 -to_step route_design
@@ -143,6 +159,5 @@ foreach check {-setup -hold} {
     }
 }
 
-write_hw_platform -fixed -force permitline.xsa
 file copy vivado/permitline.gen/sources_1/bd/system/hw_handoff/system.hwh permitline.hwh
 write_bitstream -force permitline.bit
