@@ -6,7 +6,6 @@ import shutil
 import socket
 import struct
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
@@ -88,7 +87,9 @@ SENT, RECEIVED = 0xA040, 0xA4C0
 """The bytes of an MN's process image."""
 
 
-def network(cycle_us, reply_ns, download, *, mandatory=True, sent=((1, 0),), pres_bytes=36):
+def network(
+    cycle_us, reply_ns, download, *, mandatory=True, threshold=80, sent=((1, 0),), pres_bytes=36
+):
     """An MN's CDC for CN 1. `sent` has the sub-index of each byte, and its place in the PReq."""
     assignment = 0xF if mandatory else 0x7
     download = [*download, (0x1020, 1, 4, STAMP[0]), (0x1020, 2, 4, STAMP[1])]
@@ -96,8 +97,8 @@ def network(cycle_us, reply_ns, download, *, mandatory=True, sent=((1, 0),), pre
         [
             (0x1F81, 1, 4, assignment),
             (0x1006, 0, 4, cycle_us),
-            (0x1C02, 3, 4, 80),
-            (0x1C09, 1, 4, 80),
+            (0x1C02, 3, 4, threshold),
+            (0x1C09, 1, 4, threshold),
             (0x1F26, 1, 4, STAMP[0]),
             (0x1F27, 1, 4, STAMP[1]),
             (0x1F89, 4, 4, 20_000_000),
@@ -121,6 +122,7 @@ def digital_io(cycle_us, tolerance_ns, threshold=80):
         (0x1006, 0, 4, cycle_us),
         (0x1C14, 0, 4, tolerance_ns),
         (0x1C0B, 3, 4, threshold),
+        (0x1C0D, 3, 4, threshold),
         (0x1F98, 4, 2, 36),
         (0x1F98, 5, 2, 36),
         *mapped(0x1600, (0x6200, 1, 0, 8)),
@@ -141,9 +143,9 @@ class Wire:
 
     def records(self):
         """Each frame with its time in ns."""
-        for frame, age_ns in iter(self._port.receive, None):
+        for frame, time_ns in iter(self._port.receive_stamped, None):
             if frame[12:14] == wire.ETHERTYPE.to_bytes(2, "big"):
-                self._records.append((time.time_ns() - age_ns, frame))
+                self._records.append((time_ns, frame))
         return self._records
 
     def payloads(self, message, node):

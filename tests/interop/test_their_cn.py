@@ -5,6 +5,7 @@ Its program sends one set bit in 0x6000/1, which the key `i` moves up, and print
 
 import shutil
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -69,10 +70,8 @@ def plants_mn(fabric, plant):
                 lambda: twin.state("GUN") == "permit",
             )
     else:
-        with running(fabric, MN, lambda bus: NodeApplication(bus, plant, "main", MN)) as (
-            mn,
-            until,
-        ):
+        make = partial(NodeApplication, plant=plant, network="main", node=MN)
+        with running(fabric, MN, make) as (mn, until):
             yield mn, until, lambda: bool(mn._bus.permits & 1)
 
 

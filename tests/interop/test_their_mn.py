@@ -72,7 +72,7 @@ def test_a_cn_with_no_plant(namespace, cable, tmp_path, fabric, mandatory):
 
 
 def exported(plant, folder):
-    """The payload limits and the mapping of the plant's XDD, as a configuration tool writes them."""
+    """The payload limits and mapping of the plant's XDD, as a configuration tool writes them."""
     assert main(["export", str(plant.path), "--out", str(folder), "--only", "xdd"]) == 0
     (xdd,) = folder.glob("*.xdd")
     objects = Dictionary(entries_of(read_device(xdd)))

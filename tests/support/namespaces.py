@@ -68,9 +68,12 @@ class Namespace:
             _check(_libc.setns(outer, _CLONE_NEWNET))
             os.close(outer)
 
+    def end_processes(self):
+        while self._processes:
+            stop(self._processes.pop())
+
     def close(self):
-        for process in self._processes:
-            stop(process)
+        self.end_processes()
         os.close(self._fd)
 
     def run(self, *command, **options):

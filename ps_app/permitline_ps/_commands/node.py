@@ -173,7 +173,7 @@ def _serve(
         link = stack.enter_context(LinkServer(application, key, address))
         _log.info("the link to the host is on UDP port %d of %s", *link.address[::-1])
     elif args.node == MN:
-        _log.warning("without --key there is no link to the host, so nobody can reset")
+        _log.warning("without --key there is no link to the host, so no operator can reset")
     if folder:
         if args.plant is not None:
             options = {name: value for name, value in vars(args).items() if name not in _NOT_KEPT}
@@ -194,7 +194,11 @@ def _check(args: argparse.Namespace, plant: Plant) -> int:
 
     from permitline._fabric.compiler import compile_node
 
-    compile_node(plant, args.network, args.node)
+    plan = compile_node(plant, args.network, args.node).plan
+    if args.interface:
+        from .._software.plan import fit_plan
+
+        fit_plan(plan, args.slowdown or 1)
     if args.bitstream and not find_spec("pynq"):
         raise InputError(f"PYNQ is needed to reach the fabric, and {sys.executable} lacks it")
     facts = {"config_hash": plant.config_hash, "network": args.network, "node": args.node}

@@ -44,6 +44,7 @@ class Engine:
         self._forced = (0, 0)
         self._differ_ends_ns: dict[int, int] = {}
         self._stuck = 0
+        file.on_write(lambda _: self._lanes.clear(), reg.SEAL)
         file.on_write(self._load, reg.ENGINE, reg.SEAL, reg.MODE)
         file.on_write(self._kick, reg.WATCHDOG)
         file.on_write(self._reset, reg.RESET)
@@ -117,7 +118,8 @@ class Engine:
             self._settings = rules.read_settings(settings, seal)
             self._inputs.set_mode(mode, bypassed)
             self._loaded = True
-            self._lanes = [rules.read_rules(lane, seal) for lane in lanes]
+            # They are locked, and reading them again for a change of mode would delay the cycle.
+            self._lanes = self._lanes or [rules.read_rules(lane, seal) for lane in lanes]
         except UnsoundTable:
             self._table_fault = True
 

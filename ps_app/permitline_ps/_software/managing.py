@@ -161,7 +161,9 @@ class Managing:
             )
 
     def _is_slot_over(self) -> bool:
-        return self._has_heard or not self._sender.phase.active
+        """After a late SoC, an unanswered invitation must not cost the next cycle too."""
+        is_due = self._file.now_ns >= self._tick_ns
+        return self._has_heard or is_due or not self._sender.phase.active
 
 
 def note_soc(file: RegisterFile, seconds: int, nanoseconds: int, age_ns: int) -> None:

@@ -73,7 +73,12 @@ class Port:
                 raise
 
     def receive(self) -> tuple[bytes, int] | None:
-        """The next frame, without FCS, and the ns for which it has waited.
+        """The next frame, without FCS, and the ns for which it has waited."""
+        stamped = self.receive_stamped()
+        return stamped and (stamped[0], max(0, time.time_ns() - stamped[1]))
+
+    def receive_stamped(self) -> tuple[bytes, int] | None:
+        """The next frame, and the Unix time in ns at which it came.
 
         What other programs send on this interface counts only if it is POWERLINK. So several
         nodes can share it, and none hears Linux's own chatter.
@@ -88,4 +93,4 @@ class Port:
             is_powerlink = frame[12:14] == wire.ETHERTYPE.to_bytes(2, "big")
             if is_powerlink or address[2] != socket.PACKET_OUTGOING:
                 seconds, nanoseconds = _TIMESPEC.unpack_from(notes[0][2])
-                return frame, max(0, time.time_ns() - seconds * SECOND - nanoseconds)
+                return frame, seconds * SECOND + nanoseconds
