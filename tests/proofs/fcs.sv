@@ -32,13 +32,22 @@ wire [8:0] words = node.link.process.channel[21:13];
 wire [1:0] spare = node.link.process.spare;
 wire [12:0] start = base + (spare == 2 ? 2 * words : spare == 1 ? words : 0);
 wire [12:0] place = node.link.process.store__addr - start;
-wire [1:0] newest = node.link.process.peer[27:26];
+wire [1:0] newest = node.link.process.peer[26:25];
 
 wire receiving = node.receiver.fsm_state == 1;
 reg [2:0] was_receiving = 0;
 always @(posedge clk) was_receiving <= {was_receiving, receiving};
 wire [10:0] index = node.receiver.o__index;
 wire [9:0] room = node.link.process.room;
+
+wire at_source = node.link.parser.at_16;
+wire addressed = node.link.parser.o__addressed;
+reg [5:0] choosing = 0;
+reg chosen = 0;
+always @(posedge clk) begin
+    choosing <= in_reset ? 0 : {choosing, addressed};
+    chosen <= !addressed && !in_reset && (chosen || choosing[5]);
+end
 
 always @* begin
     peer_word: assert (!node.link.process.commit__en || was_sound[2]);
@@ -58,8 +67,12 @@ always @* begin
     end
     assert (node.receiver.fsm_state != 0 || !in_frame);
     assert (node.receiver.fsm_state != 3);
-    if (node.link.process.in_payload) begin
-        assert (receiving ? length >= 24 : was_receiving != 0);
+    if (at_source) assert (receiving ? index == 15 + node.receiver.o__valid : was_receiving[1:0] != 0);
+    if (receiving && length > 16 && !at_source && !addressed && choosing == 0) assert (chosen);
+    if (receiving && length == 17 && node.receiver.o__valid) assert (at_source);
+    if (receiving && length == 16 && !node.receiver.o__valid) assert (at_source);
+    if (node.link.process.in_payload) assert (chosen && (receiving ? length >= 24 : was_receiving != 0));
+    if (chosen && !addressed) begin
         assert (spare != 3 && spare != newest);
         assert (room[9] ? room == 10'h3ff : room < words);
         assert (node.link.process.address == 13'(start + words - 1 - {{3{room[9]}}, room}));
