@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
+from permitline._places import home_of
 from permitline._rules import Expression, Faulted, InMode, Not
 from permitline._text import counted
 from permitline._units import format_duration
@@ -151,7 +152,7 @@ def write_matrix(plant: Plant, matrix: Matrix, path: Path) -> None:
         marks = matrix.inputs[signal.name]
         rows.append(
             [
-                *(signal.name, signal.network, str(signal.node)),
+                *(signal.name, signal.network, str(home_of(signal))),
                 "manual" if signal.manual else "auto",
                 " ".join(mode for mode in plant.modes if mode in signal.bypass_in),
                 format_duration(signal.filter_ns) if signal.filter_ns else "",

@@ -122,6 +122,8 @@ def _validate_nodes(step: Step, plant: Plant, count: int) -> None:
         a, b = step.nodes
         if abs(network.chain.index(a) - network.chain.index(b)) != 1:
             raise InputError(f"nodes {a} and {b} are not neighbours on {quote(network.name)}")
+    if step.action in ("upset", "reset-fabric") and network.foreign_node(step.nodes[0]):
+        raise InputError(f"node {step.nodes[0]} is a foreign node, whose inside is not known")
     if step.action == "upset":
         validate_upset(step.memory or "", step.row or 0, step.bit or 0)
     elif step.action in FRAME_ACTIONS:
@@ -138,7 +140,10 @@ def _validate_frames(step: Step, plant: Plant) -> None:
     message, source = frame_filter(step.frame)
     if message is None:
         return
-    chain = plant.network(step.network or "").chain
+    network = plant.network(step.network or "")
+    if network.speed_mbit != 1000:
+        raise InputError("picking a kind of frame needs a gigabit network")
+    chain = network.chain
     a, b = map(chain.index, step.nodes)
     senders = chain[:b] if a < b else chain[a:]
     if message not in (Message.PRES, Message.ASND):

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from permitline._places import home_of
 from permitline._rules import evaluate
 from permitline._steps import FRAME_ACTIONS, validate_step
 from permitline.errors import InputError
@@ -33,6 +34,8 @@ class _Memory:
     heard: dict[int, frozenset[str]] = field(default_factory=dict)
     ps_inhibits: set[str] = field(default_factory=set)
     switched_on: set[str] = field(default_factory=set)
+    # On an MN: since when it has had each foreign input as unhealthy. None in a fresh fabric.
+    relayed_ns: dict[str, int] | None = None
 
 
 @dataclass
@@ -66,6 +69,9 @@ class InterlockModel:
         }
         for signal in plant.inputs:
             self._node_of(signal).inputs.append(signal)
+        self._foreign_inputs: dict[tuple[str, int], list[Input]] = {}
+        for signal in (signal for signal in plant.inputs if signal.device):
+            self._foreign_inputs.setdefault((signal.network, home_of(signal)), []).append(signal)
         # For each output and mode, the other nodes whose loss inhibits it.
         self._relies: dict[tuple[str, str], set[int]] = {}
         self._named: dict[str, set[int]] = {}
@@ -247,7 +253,8 @@ class InterlockModel:
                 memory.bypass_ends_ns[step.signal] = self._now_ns + (step.duration_ns or 0)
 
     def _deadlines(self) -> Iterator[int]:
-        for name in self._unhealthy_since_ns:
+        relayed = (name for n in self._nodes.values() for name in n.memory.relayed_ns or ())
+        for name in (*self._unhealthy_since_ns, *relayed):
             if (due_ns := self._filter_due_ns(self.plant.input(name))) is not None:
                 yield due_ns
         for node in self._nodes.values():
@@ -256,8 +263,9 @@ class InterlockModel:
                 yield node.memory.halted_at_ns + self.plant.watchdog_ns
 
     def _filter_due_ns(self, signal: Input) -> int | None:
-        since_ns = self._unhealthy_since_ns.get(signal.name)
-        powered_at_ns = self._node_of(signal).memory.powered_at_ns
+        memory = self._node_of(signal).memory
+        seen_ns = (memory.relayed_ns or {}) if signal.device else self._unhealthy_since_ns
+        since_ns, powered_at_ns = seen_ns.get(signal.name), memory.powered_at_ns
         if since_ns is None or powered_at_ns is None:
             return None
         return max(since_ns, powered_at_ns) + signal.filter_ns
@@ -267,6 +275,7 @@ class InterlockModel:
 
     def _settle(self) -> None:
         self._update_networks()
+        self._relay_foreign_inputs()
         seen = set()
         while True:
             for node in self._nodes.values():
@@ -299,12 +308,35 @@ class InterlockModel:
                 joined = joined and not is_cut and memory.powered_at_ns is not None
                 halted_at_ns, previous = memory.halted_at_ns, node.id
                 alive = halted_at_ns is None or self._now_ns < halted_at_ns + self.plant.watchdog_ns
+                if network.foreign_node(node.id):
+                    # It has no watchdog, and only the MN's application can start it again.
+                    alive = halted_at_ns is None and (node.running or manager.halted_at_ns is None)
                 node.joined = joined
                 node.running = joined and alive
                 node.takes_commands = joined and halted_at_ns is manager.halted_at_ns is None
                 memory.stopped |= not node.running
                 if node.takes_commands:
                     memory.mode = manager.mode
+
+    def _relay_foreign_inputs(self) -> None:
+        """The MN keeps a foreign node's last valid data, and all zeros before the first."""
+        for (network, number), signals in self._foreign_inputs.items():
+            manager = self._nodes[network, MN_NODE]
+            if manager.memory.powered_at_ns is None:
+                continue
+            if (relayed_ns := manager.memory.relayed_ns) is None:
+                low = (each.name for each in manager.inputs if each.device and each.healthy)
+                relayed_ns = manager.memory.relayed_ns = dict.fromkeys(low, self._now_ns)
+                self._update_inputs(manager)
+            data = next(each.name for each in signals if each.watches_data)
+            if not self._nodes[network, number].running or data in self._unhealthy_since_ns:
+                relayed_ns.setdefault(data, self._now_ns)
+                continue
+            for signal in signals:
+                if signal.name in self._unhealthy_since_ns:
+                    relayed_ns.setdefault(signal.name, self._now_ns)
+                else:
+                    relayed_ns.pop(signal.name, None)
 
     def _update_inputs(self, node: _Node) -> None:
         memory = node.memory
@@ -344,7 +376,8 @@ class InterlockModel:
         if memory.stopped:
             memory.switched_on.clear()
 
-        for name in (o.name for o in node.outputs if not o.remote or o.name in memory.switched_on):
+        reached = (o for o in node.outputs if self._nodes[o.network, home_of(o)].running)
+        for name in (o.name for o in reached if not o.remote or o.name in memory.switched_on):
             relies = self._relies[name, memory.mode]
             held = name not in self._permitted and self._named[name] & in_other_mode
             tripped = name in inhibits["fabric"] or name in memory.ps_inhibits

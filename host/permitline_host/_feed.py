@@ -9,7 +9,9 @@ from typing import Any
 
 from permitline._link.client import NOT_SERVING, Connected, Lost, News
 from permitline._link.messages import Entry, Event, Fact, Gap, Status, Synced
+from permitline._places import home_of
 from permitline._powerlink.wire import MN, State
+from permitline.plant import Input, Output
 
 from . import _pv_kinds
 from ._history import Action
@@ -58,7 +60,8 @@ class Feed:
         self._signals: dict[int, list[str]] = {node: [] for node in self._chain}
         for item in state.signals():
             if item.signal.network == network:
-                self._signals[item.signal.node].append(item.signal.name)
+                for node in _known_by(item.signal):
+                    self._signals[node].append(item.signal.name)
         self._facts: dict[tuple[str, str | int], Event] = {}
         self._entries: dict[str, Any] = {}
         self._synced = False
@@ -215,7 +218,8 @@ class Feed:
 
     def describe(self, fault: Event) -> FirstFault:
         name = fault.signal if fault.kind == "latch" else self._pvs.short_name(self._pv(fault))
-        place = (self._name, fault.node, fault.signal)
+        node = home_of(self._state.plant.signal(fault.signal)) if fault.signal else fault.node
+        place = (self._name, node, fault.signal)
         return FirstFault(name or "", fault.kind, *place, fault.time_ns, fault.text)
 
     def _nodes(self, time_ns: int) -> None:
@@ -261,7 +265,8 @@ class Feed:
     def _signal(self, name: str, time_ns: int) -> None:
         """Sets all that is known of a signal. Without a fact it is ok, or inhibits."""
         item = self._state.inputs.get(name) or self._state.outputs[name]
-        fields: dict[str, Any] = {"valid": self._state.nodes[self._name, item.signal.node].heard}
+        nodes = (self._state.nodes[self._name, node] for node in _known_by(item.signal))
+        fields: dict[str, Any] = {"valid": all(node.heard for node in nodes)}
         if is_input := name in self._state.inputs:
             if self._own.linked:
                 fields["bypass"] = self._bypass(name)
@@ -283,6 +288,13 @@ class Feed:
         if event.signal:
             return self._pvs.find(_PVS[event.kind], event.signal)
         return self._pvs.find(_PVS[event.kind], self._name, event.node)
+
+
+def _known_by(signal: Input | Output) -> set[int]:
+    """The MN's channel says nothing of a foreign node's terminal while that node is out."""
+    if isinstance(signal, Input) and signal.watches_data:
+        return {signal.node}
+    return {signal.node, home_of(signal)}
 
 
 def _key(event: Event) -> tuple[str, str | int]:

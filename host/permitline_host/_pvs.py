@@ -18,6 +18,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from permitline._fabric.registers import COUNTED
+from permitline._places import home_of
 from permitline._text import printable, quote
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Input, Network, Output, Plant
@@ -142,7 +143,7 @@ def group_of(signal: Input | Output) -> Group:
     """A signal's group as a path. Signals without one are grouped by node."""
     parts = (printable(part.strip()) for part in signal.group.split("/"))
     path = tuple(part for part in parts if part)
-    return path or ("ungrouped", f"{signal.network} {node_label(signal.node)}")
+    return path or ("ungrouped", f"{signal.network} {node_label(home_of(signal))}")
 
 
 def node_label(node: int) -> str:

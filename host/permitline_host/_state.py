@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from permitline._fabric.compiler import compiled_plan
+from permitline._places import home_of
 from permitline._powerlink.wire import State
 from permitline._rules import AtLeast, Expression, Faulted, Not, evaluate
 from permitline.plant import Input, Network, Output, Plant
@@ -231,7 +232,8 @@ class PlantState:
         if not network.linked:
             return [Reason("unknown", f"the host does not hear network {signal.network}")]
         if not output.valid:
-            return [Reason("unknown", f"{own.label} is lost: {own.cause}", node=own.node)]
+            lost = self.nodes[signal.network, home_of(signal)] if own.heard else own
+            return [Reason("unknown", f"{lost.label} is lost: {lost.cause}", node=lost.node)]
         if output.permit:
             return []
         reasons = []
@@ -240,11 +242,17 @@ class PlantState:
         rules, mode = self.plant.rules_of(name), network.mode or ""
         named = [self.inputs[each] for each in sorted({i for r in rules for i in r.inputs})]
         faulted = {each.signal.name for each in named if each.latched}
+        watchers = {each.signal.name for each in named if each.signal.watches_data}
+        stale: set[str] = set()
         for rule in rules:
             if evaluate(rule.expression, faulted, mode):
                 kind = "ps-rule" if rule.engine == "ps" else "rule"
                 behind = tuple(dict.fromkeys(_behind(rule.expression, True, faulted, mode)))
-                reasons.append(Reason(kind, rule.when, rule.name, behind))
+                stale |= watchers & faulted & set(behind)
+                # The rule's own words would not tell that it holds only for a lost foreign node.
+                if evaluate(rule.expression, faulted - watchers, mode):
+                    reasons.append(Reason(kind, rule.when, rule.name, behind))
+        reasons += (self._stale(self.inputs[each]) for each in sorted(stale))
         relied: dict[int, list[str]] = {}
         for each in named:
             if each.signal.node != signal.node and not each.bypassed_by_mode:
@@ -264,6 +272,15 @@ class PlantState:
             reasons.append(Reason("remote", "it is a remote output, and is switched off"))
         text = "no rule holds, so an earlier loss or stop is latched; a general reset clears it"
         return reasons or [Reason("reset", text)]
+
+    def _stale(self, data: InputState) -> Reason:
+        name, source = data.signal.name, self.nodes[data.signal.network, home_of(data.signal)]
+        if data.ok and source.online:
+            text = f"its rules read {source.label}, whose data was stale; {name} needs a reset"
+            return Reason("reset", text, node=source.node)
+        cause = source.cause or "its data is stale"
+        text = f"its rules read {source.label}, which is out: {cause}"
+        return Reason("lost", text, inputs=(name,), node=source.node)
 
     def change(self, item: Item, time_ns: int, **fields: Any) -> bool:
         """For the service: sets the fields and, if any differed, tells the listeners."""

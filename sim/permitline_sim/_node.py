@@ -7,7 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from permitline._powerlink.wire import GAP_BYTES
+from permitline._fabric import registers
+from permitline._powerlink.wire import GAP_BYTES, State
 from permitline._steps import validate_upset
 from permitline._timing import NetworkPlan
 from permitline_ps.bus import Bus
@@ -17,6 +18,7 @@ from ._errors import ApplicationError, TwinError
 from ._link import PREAMBLE, symbols
 from ._native import FS_PER_NS, MAX_TIME_NS
 from ._records import Frame
+from ._stand_in import Terminals
 
 if TYPE_CHECKING:
     from .twin import Twin
@@ -48,6 +50,9 @@ class Node:
         self._harness = twin._harness
         self._index = index
         self._traced = traced
+        self._terminals: Terminals | None = None
+        if twin.plant.network(network).foreign_node(node_id):
+            self._terminals = Terminals(twin.plant, network, node_id, twin._stand_in_changes.append)
         self._fit_plan: Callable[[NetworkPlan], NetworkPlan] = lambda plan: plan
         self._arm = ArmBus(self._harness, index)
         self.bus: Bus = ProbeBus(
@@ -57,6 +62,11 @@ class Node:
 
     def __repr__(self) -> str:
         return f"<node {self.id} of network {self.network!r}>"
+
+    @property
+    def foreign(self) -> bool:
+        """Whether it stands in for another maker's node."""
+        return self._terminals is not None
 
     @property
     def running(self) -> bool:
@@ -74,20 +84,25 @@ class Node:
 
         def program() -> None:
             self.application = factory(bus, self._twin.plant, self.network, self.id)
+            if self._terminals:
+                self._terminals.join(self.application, self._twin.now_ns)
             self.application.run()
 
         self._guarded(lambda: bus.start(program))
 
     def power_off(self) -> None:
         """The outputs fall to inhibit, and a frame under way is cut short."""
-        self.halt()
+        self._kill()
         self._harness.power(self._index, 0)
         self.powered = False
         self._twin._deliver()
 
     def halt(self) -> None:
-        """Kill the application; the fabric runs on."""
-        self._guarded(self._arm.kill)
+        """Kill the application; the fabric runs on. A stand-in's only repeats frames."""
+        self._kill()
+        if self._terminals and self.powered:
+            self._only_repeat()
+            self._twin._deliver()
 
     def reset(self, clocks: int = 16) -> None:
         """Pulse the fabric's reset. The application is not told."""
@@ -154,6 +169,17 @@ class Node:
             self._harness.power(self._index, 1)
             self.powered = True
 
+    def _kill(self) -> None:
+        self._guarded(self._arm.kill)
+        if self._terminals:
+            self._terminals.join(None, self._twin.now_ns)
+
+    def _only_repeat(self) -> None:
+        """Make the fabric a hub, whether or not an application has set it up."""
+        slow = self._twin.plant.network(self.network).speed_mbit == 100
+        self.bus.write(registers.NMT_STATE.address, State.OFF)
+        self.bus.write(registers.LINK.address, registers.LINK.layout.pack(slow=slow))
+
     def _attach(self, port: int, needed: bool, on: bool) -> None:
         for sent in (0, 1) if needed else ():
             tap = 2 * (2 * self._index + port) + sent
@@ -161,6 +187,10 @@ class Node:
 
     def _resume(self) -> None:
         self._guarded(self._arm.resume)
+        if self._terminals and self.running:
+            self._terminals.look(self._arm.resumed_ns)
+        elif self._terminals:
+            self._terminals.join(None, self._arm.resumed_ns)
 
     def _guarded(self, action: Callable[[], None]) -> None:
         try:

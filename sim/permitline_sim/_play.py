@@ -133,8 +133,8 @@ def _record(twin: Twin, run: Run, out: Path, stack: ExitStack) -> None:
         twin.watch(waves)
     for name in twin.cycles_ns:
         run.frames[name] = Counter()
-        capture = stack.enter_context(closing(PcapngWriter(out / f"{name}.pcapng", name)))
-        twin.node(name, MN_NODE).tap(1, capture)
+        capture = PcapngWriter(out / f"{name}.pcapng", name, twin.plant.network(name).speed_mbit)
+        twin.node(name, MN_NODE).tap(1, stack.enter_context(closing(capture)))
         twin.node(name, MN_NODE).tap(1, partial(_count, run.frames[name]))
 
 

@@ -8,7 +8,7 @@ from permitline._fabric.compiler import compiled_plan
 from permitline._text import printable
 from permitline._units import MS, format_duration
 from permitline.commands import Command, Reset
-from permitline.plant import MN_NODE, Plant
+from permitline.plant import MN_NODE, Network, Plant
 
 from ._errors import TwinError
 from ._records import PinChange
@@ -23,6 +23,10 @@ RELEASE_CYCLES = 6
 
 _BOOT_BASE_NS = 5 * MS
 _BOOT_CYCLES_PER_NODE = 60
+_BOOT_CYCLES_PER_OBJECT = 12
+_OTHER_OBJECTS = 16
+"""What the MN writes to a foreign node besides its `configuration`, at most."""
+_FIRST_DATA_CYCLES = 3
 
 
 def planned_cycles_ns(plant: Plant) -> dict[str, int]:
@@ -32,9 +36,14 @@ def planned_cycles_ns(plant: Plant) -> dict[str, int]:
 def boot_limit_ns(twin: Twin) -> int:
     """Several times what a sound plant needs. Each CN is booted through the asynchronous slot."""
     return _BOOT_BASE_NS + max(
-        _BOOT_CYCLES_PER_NODE * len(network.nodes) * twin.cycles_ns[network.name]
-        for network in twin.plant.networks
+        _boot_cycles(network) * twin.cycles_ns[network.name] for network in twin.plant.networks
     )
+
+
+def _boot_cycles(network: Network) -> int:
+    """A foreign node's objects are written, and read back, one at a time."""
+    objects = sum(len(n.configuration) + len(n.mapping) + _OTHER_OBJECTS for n in network.foreign)
+    return _BOOT_CYCLES_PER_NODE * len(network.nodes) + _BOOT_CYCLES_PER_OBJECT * objects
 
 
 def all_ready(twin: Twin) -> bool:
@@ -46,6 +55,9 @@ def await_ready(twin: Twin, timeout_ns: int) -> None:
     if not twin.run_until(lambda: all_ready(twin), timeout_ns):
         headline = f"the plant did not boot within {format_duration(timeout_ns)} of simulated time"
         raise TwinError("\n".join([headline, *diagnostics(twin, states=True)]))
+    # A reset would leave a foreign node's inputs latched until its first valid data has come.
+    mixed_ns = (twin.cycles_ns[network.name] for network in twin.plant.networks if network.foreign)
+    twin.run(_FIRST_DATA_CYCLES * max(mixed_ns, default=0))
 
 
 def carry_out(twin: Twin, command: Command) -> None:

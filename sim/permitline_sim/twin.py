@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from permitline._fabric import latency
 from permitline._fabric.tables import CLOCK_NS
+from permitline._places import home_of
 from permitline._powerlink.wire import PREAMBLE_BYTES
 from permitline._response import WIRE_NS
 from permitline._steps import frame_filter, validate_step
@@ -28,6 +29,7 @@ from ._link import Link
 from ._native import FS_PER_NS, MAX_TIME_NS, Harness, model_factory
 from ._node import Node
 from ._records import Frame, PinChange, with_fcs
+from ._stand_in import stand_in
 from ._tools import cores
 
 if TYPE_CHECKING:
@@ -53,6 +55,9 @@ _NODES_PER_THREAD = 3
 def _node_application(bus: Bus, plant: Plant, network: str, node: int) -> Any:
     from permitline_ps.application import NodeApplication
 
+    line = plant.network(network)
+    if foreign := line.foreign_node(node):
+        return stand_in(bus, foreign, line.speed_mbit)
     return NodeApplication(bus, plant, network, node)
 
 
@@ -64,6 +69,8 @@ class Twin:
     were really built, unknown to the applications. `application` makes what runs on each ARM;
     None leaves them idle. `traced`, a network and a node id, is the node that can `trace`.
     `on_progress` is called at least every 20 us. The results do not depend on `threads`.
+
+    In a foreign node's place runs a stand-in, with the objects of its file. It is not the device.
     """
 
     def __init__(
@@ -100,6 +107,8 @@ class Twin:
         self._running = False
         self._nodes: dict[tuple[str, int], Node] = {}
         self._pin_listeners: list[Callable[[PinChange], None]] = []
+        self._stand_in_changes: list[PinChange] = []
+        """Not yet delivered."""
         self._frame_listeners: dict[int, list[Callable[[Frame], None]]] = {}
         self._pacers: list[Callable[[int], int]] = []
         """Called before each slice with the time; each returns the latest end of that slice."""
@@ -124,7 +133,7 @@ class Twin:
         """Stop the applications and free the models."""
         try:
             for node in self._nodes.values():
-                node.halt()
+                node._kill()
         finally:
             self._harness.close()
 
@@ -306,9 +315,13 @@ class Twin:
         wired = {wire.target for wire in plant.wires}
         self._states = {signal.name: "inhibit" for signal in plant.outputs}
         self._signals: dict[tuple[int, bool, int], tuple[str, tuple[str, str]]] = {}
+        self._relayed: set[tuple[int, bool, int]] = set()
+        """The MNs' pins that show what is sent to a foreign node, and not what that has done."""
         for output in plant.outputs:
             index = self.node(output.network, output.node)._index
             self._signals[index, True, output.channel] = (output.name, ("inhibit", "permit"))
+            if output.device:
+                self._relayed.add((index, True, output.channel))
         for signal in plant.inputs:
             states = ("fault", "ok") if signal.healthy else ("ok", "fault")
             index = self.node(signal.network, signal.node)._index
@@ -326,8 +339,11 @@ class Twin:
         self._deliver()
 
     def _drive(self, signal: Input, *, healthy: bool) -> None:
-        index = self.node(signal.network, signal.node)._index
-        self._harness.set_input(index, signal.channel, bool(signal.healthy) == healthy)
+        node = self.node(signal.network, home_of(signal))
+        if node._terminals:
+            node._terminals.drive(signal, healthy, self._now_ns)
+        else:
+            self._harness.set_input(node._index, signal.channel, bool(signal.healthy) == healthy)
 
     def _run_slice(self, end_ns: int) -> None:
         for node in self._ordered:
@@ -349,13 +365,18 @@ class Twin:
 
     def _deliver(self) -> None:
         pins, frames = self._harness.take_logs()
+        changes = []
         for time_fs, index, output, channel, level in pins:
-            # A pin without a signal is named after its place, so that a stray permit is seen.
-            name, states = self._signals.get((index, output, channel)) or self._spare(
-                index, channel
-            )
-            self._states[name] = states[level]
-            change = PinChange(time_fs / FS_PER_NS, name, states[level])
+            if (pin := (index, output, channel)) not in self._relayed:
+                # A pin without a signal is named after its place, so that a stray permit is seen.
+                name, states = self._signals.get(pin) or self._spare(index, channel)
+                changes.append(PinChange(time_fs / FS_PER_NS, name, states[level]))
+        if self._stand_in_changes:
+            changes += self._stand_in_changes
+            changes.sort(key=lambda change: change.time_ns)
+            self._stand_in_changes.clear()
+        for change in changes:
+            self._states[change.signal] = change.state
             for pin_listener in self._pin_listeners:
                 pin_listener(change)
         for tap, start_fs, end_fs, flagged, data in frames:

@@ -17,12 +17,14 @@ from typing import Any
 from permitline._fabric import tables
 from permitline._fabric.compiler import Usage, check_capacity, compiled_plan
 from permitline._matrix import Matrix, build_matrix, format_matrix, write_matrix
+from permitline._places import home_of, terminal_of
 from permitline._required import Verdict, verdicts
 from permitline._text import counted, printable
 from permitline._timing import NetworkPlan
 from permitline._units import format_duration
 from permitline.errors import InputError
-from permitline.plant import MN_NODE, Plant, load_plant
+from permitline.foreign import ForeignNode
+from permitline.plant import MN_NODE, Input, Network, Output, Plant, load_plant
 
 _MESSAGES_SHOWN = 50
 _LIMITS = {
@@ -49,6 +51,7 @@ def run(args: argparse.Namespace) -> int:
     matrix = build_matrix(plant)
     if args.matrix:
         sources = {plant.path, *(s.path for s in plant.inputs), *(s.path for s in plant.outputs)}
+        sources |= {node.path for network in plant.networks for node in network.foreign}
         if args.matrix.exists() and any(path and args.matrix.samefile(path) for path in sources):
             raise InputError("the matrix would overwrite one of the plant's files", args.matrix)
         write_matrix(plant, matrix, args.matrix)
@@ -91,6 +94,8 @@ def _report(
                 "schedule": network.schedule,
                 "cycle_ns": plans[network.name].cycle_ns,
                 "shortest_cycle_ns": plans[network.name].shortest_cycle_ns,
+                "speed_mbit": network.speed_mbit,
+                "foreign": [_foreign_report(plant, network, node) for node in network.foreign],
             }
             for network in plant.networks
         },
@@ -115,9 +120,51 @@ def _text(
         if network.cycle_ns:
             cycle = f"cycle set to {format_duration(plan.cycle_ns)}, {cycle}"
         size = counted(len(network.nodes), "CN")
+        if network.speed_mbit != 1000:
+            size += f" at {network.speed_mbit} Mbit/s"
         lines += ["", f"Network {network.name}: {size}, {network.schedule}, {cycle}"]
         lines += _capacity([usage for usage in usages if usage.network == network.name])
+        for node in network.foreign:
+            lines += _foreign_text(plant, network, node)
     return [*lines, "", "Cause and effect", *(f"  {x}" for x in format_matrix(plant, matrix)), ""]
+
+
+def _signals_on(plant: Plant, network: Network, node: ForeignNode) -> list[Input | Output]:
+    signals: list[Input | Output] = [*plant.inputs, *plant.outputs]
+    return [s for s in signals if s.network == network.name and home_of(s) == node.node]
+
+
+def _direction(signal: Input | Output) -> str:
+    return "in" if isinstance(signal, Input) else "out"
+
+
+def _foreign_report(plant: Plant, network: Network, node: ForeignNode) -> dict[str, Any]:
+    return {
+        "node": node.node,
+        "file": str(node.path),
+        "access": node.access,
+        "preq_bytes": node.preq_bytes,
+        "pres_bytes": node.pres_bytes,
+        "signals": [
+            {
+                "name": signal.name,
+                "direction": _direction(signal),
+                "channel": terminal_of(signal),
+                "mn_channel": signal.channel,
+            }
+            for signal in _signals_on(plant, network, node)
+        ],
+    }
+
+
+def _foreign_text(plant: Plant, network: Network, node: ForeignNode) -> list[str]:
+    signals = _signals_on(plant, network, node)
+    width = max((len(signal.name) for signal in signals), default=0)
+    lines = [f"  CN {node.node} is foreign: {printable(node.path.name)}, {node.access}"]
+    for signal in signals:
+        place = f"{_direction(signal):<3}  {terminal_of(signal):<13}"
+        lines.append(f"    {signal.name:<{width}}  {place}  by the MN's channel {signal.channel}")
+    return lines
 
 
 def _ending(required: list[Verdict], warnings: list[str]) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from permitline._fabric.registers import COUNTED
 from permitline._matrix import build_matrix
+from permitline._places import home_of, terminal_of
 from permitline._units import format_duration
 from permitline.plant import Input, Output, Plant
 
@@ -44,7 +45,14 @@ def describe(service: HostService) -> dict[str, Any]:
             for rule in plant.rules
         ],
         "networks": [
-            {"name": n.name, "chain": n.chain, "cables": n.cables_m, "schedule": n.schedule}
+            {
+                "name": n.name,
+                "chain": n.chain,
+                "cables": n.cables_m,
+                "schedule": n.schedule,
+                "speed": n.speed_mbit,
+                "foreign": {each.node: each.path.name for each in n.foreign},
+            }
             for n in plant.networks
         ],
         "wires": [{"source": wire.source, "target": wire.target} for wire in plant.wires],
@@ -58,8 +66,8 @@ def _signal(signal: Input | Output) -> dict[str, Any]:
         "description": signal.description,
         "group": "/".join(group_of(signal)),
         "network": signal.network,
-        "node": signal.node,
-        "channel": signal.channel,
+        "node": home_of(signal),
+        "channel": terminal_of(signal),
     }
     if isinstance(signal, Output):
         return common | {"output": True, "readback": signal.readback, "remote": signal.remote}

@@ -99,13 +99,14 @@ class Picture:
 
     def _node(self, node: NodeState) -> dict[str, Any]:
         cable = self._state.cables.get((node.network, node.node))
+        counts = node.heard and not self._state.plant.network(node.network).foreign_node(node.node)
         return {
             "state": "unknown" if not node.valid else "ok" if node.online else "fault",
             "heard": node.heard,
             "cable": {True: "ok", False: "fault", None: "unknown"}[cable.up if cable else None],
             "nmt": node.state.name if node.heard else "",
             "problem": "; ".join(filter(None, [node.cause, *(t for _, t in node.diagnostics)])),
-            "counters": {name: node.counters.get(name, 0) for name in ERROR_COUNTERS if node.heard},
+            "counters": {name: node.counters.get(name, 0) for name in ERROR_COUNTERS if counts},
         }
 
     def _first_fault(self) -> dict[str, Any] | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from xml.etree.ElementTree import Element
 
+from permitline._places import home_of, terminal_of
 from permitline._text import shorten
 from permitline._xml import add, document
 from permitline.plant import Input, Plant
@@ -46,6 +47,6 @@ def rules_by_input(plant: Plant) -> dict[str, list[str]]:
 
 def _guidance(plant: Plant, pv: PV, rules: dict[str, list[str]]) -> str:
     signal: Input = plant.input(str(pv.subject[0]))
-    place = f"Network {signal.network}, node {signal.node}, input {signal.channel}."
+    place = f"Network {signal.network}, node {home_of(signal)}, input {terminal_of(signal)}."
     reset = "Needs a reset once it is ok." if signal.manual else "Clears by itself once it is ok."
     return f"{place} {reset} Rules: {shorten('; '.join(rules[signal.name]), 400) or 'none'}."

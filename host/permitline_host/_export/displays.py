@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 
+from permitline._places import home_of, terminal_of
 from permitline._text import shorten
 from permitline.plant import MN_NODE, Input, Network, Output, Plant
 
@@ -126,10 +127,11 @@ class _Pages:
             rules = [rule.name for rule in self._plant.rules_of(signal.name)]
         if file not in self.pages:
             self._signal(file, signal)
+        node = node_label(home_of(signal))
         return file, {
             "SIG": signal.name,
             "DESC": plain(" ".join(signal.description.split())) or "-",
-            "PLACE": f"{signal.network} {node_label(signal.node)}, channel {signal.channel}",
+            "PLACE": f"{signal.network} {node}, channel {terminal_of(signal)}",
             "RULES": plain(shorten("; ".join(rules), 400)) or "none",
             "BACK": back,
         }

@@ -12,6 +12,7 @@ from permitline.errors import InputError
 from permitline.plant import Plant, load_plant
 
 from .._build import verilog_digest
+from .._stand_in import stand_ins
 
 KIND = "simulated RTL"
 
@@ -54,6 +55,7 @@ def prepare_folder(out: Path, names: Iterable[str], plant: Plant, *others: Path 
         *others,
         *(s.path for s in plant.inputs),
         *(s.path for s in plant.outputs),
+        *(node.path for network in plant.networks for node in network.foreign),
     }
     targets = [out / name for name in names]
     for target in targets:
@@ -72,4 +74,5 @@ def provenance(plant: Plant, seed: int) -> dict[str, Any]:
         "config_hash": plant.config_hash,
         "rtl_digest": verilog_digest(),
         "seed": seed,
+        "stand_ins": stand_ins(plant),
     }

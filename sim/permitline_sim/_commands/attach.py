@@ -40,6 +40,7 @@ from permitline_ps.bus import Bus
 from permitline_ps.software_bus import MAX_SLOWDOWN
 
 from .._errors import TwinError
+from .._stand_in import stand_in
 from ..attach import Attachment, SingleNode, attached_network
 from ..twin import Twin
 from ._options import checked_plant, whole
@@ -106,7 +107,9 @@ def _plant(
     plant = checked_plant(args.plant)
     name = attached_network(plant, args.network, args.outside).name
 
-    def application(bus: Bus, _: object, network: str, node: int) -> NodeApplication:
+    def application(bus: Bus, _: object, network: str, node: int) -> object:
+        if foreign := plant.network(network).foreign_node(node):
+            return stand_in(bus, foreign, plant.network(network).speed_mbit)
         foreign_mn = args.foreign_mn and network == name and node != MN
         return NodeApplication(bus, plant, network, node, foreign_mn=foreign_mn)
 

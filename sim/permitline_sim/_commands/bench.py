@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from permitline._text import counted, printable
+from permitline.errors import InputError
 from permitline.plant import Plant
 from permitline_host._report.words import format_time
 
@@ -22,6 +23,7 @@ from .._measure.bench import SCHEDULES, ScheduleResult, measure
 from .._measure.figures import Figure, figures, references_for
 from .._output.console import print_failure
 from .._report.pages import bench_page, conditions
+from .._stand_in import caveat
 from ..twin import TwinError
 from ._options import KIND, add_common_arguments, checked_plant, prepare_folder, provenance, whole
 
@@ -49,6 +51,10 @@ def run(args: argparse.Namespace) -> int:
     plant = checked_plant(args.plant)
     own = plant.networks[0].schedule
     schedules = [args.schedule] if args.schedule else sorted(SCHEDULES, key=lambda s: s != own)
+    if all(network.foreign for network in plant.networks):
+        if args.schedule == "chained":
+            raise InputError("a network with foreign nodes cannot be chained", plant.path)
+        schedules = ["polled"]
     if args.out:
         captures = [f"{n.name}-{schedule}.pcapng" for n in plant.networks for schedule in SCHEDULES]
         prepare_folder(args.out, ["summary.json", "report.html", *captures], plant)
@@ -95,8 +101,10 @@ def _summary(
 
 def _lines(plant: Plant, table: list[Figure], summary: dict[str, Any]) -> list[str]:
     references = references_for(plant)
-    lines = [f"Plant {printable(plant.name)}, {KIND}"]
+    lines = [f"Plant {printable(plant.name)}, {KIND}", *caveat(plant)]
     for network in plant.networks:
+        if not any(figure.network == network.name for figure in table):
+            continue
         rows = [["", "Simulated RTL", *(["Published", "Target", ""] if references else [])]]
         for figure in (figure for figure in table if figure.network == network.name):
             value = "no such rule" if figure.value_ns is None else format_time(figure.value_ns)
@@ -106,6 +114,8 @@ def _lines(plant: Plant, table: list[Figure], summary: dict[str, Any]) -> list[s
                 rows[-1] += [figure.published or "", target, _VERDICTS[figure.met]]
         lines += ["", f"Network {network.name}: {conditions(network)}", "", *_columns(rows)]
         for schedule, run in summary["schedules"].items():
+            if network.name not in run["networks"]:
+                continue
             predicted = run["networks"][network.name]["predicted"]
             lines.append(f"Predicted, {schedule}: cycle {format_time(predicted['cycle_ns'])}")
             if predicted["worst_response_ns"]:

@@ -13,6 +13,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from permitline._places import home_of
 from permitline._text import counted, located, printable, quote, shorten
 from permitline._units import format_duration, parse_duration_ns
 from permitline.errors import InputError
@@ -25,6 +26,7 @@ from .._native import MAX_TIME_NS
 from .._output.console import print_failure
 from .._play import Options, Run, file_names, play
 from .._report.pages import sim_page
+from .._stand_in import caveat
 from ..twin import TwinError
 from ._options import KIND, add_common_arguments, checked_plant, prepare_folder, provenance
 
@@ -174,7 +176,9 @@ def _event_lines(result: Run) -> list[str]:
     first = history.first_faults[0]
     time = "at" if first.event.exact else "at about"
     time += f" {format_time(first.time_ns - (result.start_ns or 0))}"
-    lines = [f"First fault: {first.subject} on {first.network}/{first.event.node}, {time}"]
+    signal = first.event.signal
+    node = home_of(result.plant.signal(signal)) if signal else first.event.node
+    lines = [f"First fault: {first.subject} on {first.network}/{node}, {time}"]
     after = [each for each in history.entries if each.time_ns >= first.time_ns]
     for entry in after[:_EVENTS_SHOWN]:
         delay = "+~"[not entry.event.exact] + format_time(entry.time_ns - first.time_ns)
@@ -192,7 +196,7 @@ def _lines(result: Run, out: Path) -> list[str]:
 
     plant, scenario = result.plant, result.scenario
     nodes = counted(sum(len(network.chain) for network in plant.networks), "node")
-    lines = [f"Plant {printable(plant.name)}: {nodes}, {KIND}"]
+    lines = [f"Plant {printable(plant.name)}: {nodes}, {KIND}", *caveat(plant)]
     if result.start_ns is not None:
         length = format_time(result.end_ns - result.start_ns)
         lines.append(f"In service {format_time(result.start_ns)} after power-on; ran for {length}")

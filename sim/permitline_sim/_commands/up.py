@@ -25,6 +25,7 @@ from permitline_host._settings import load_settings
 
 from .._errors import TwinError
 from .._live.control import TwinProcess
+from .._stand_in import caveat
 from ._options import checked_plant
 
 _LOOK_S = 0.02
@@ -47,6 +48,8 @@ def run(args: argparse.Namespace) -> int:
         clients = environment.prepare(loopback=True)
         data = args.data or Path(stack.enter_context(tempfile.TemporaryDirectory("-permitline")))
         print(f"Booting {printable(plant.name)} on the twin ...", file=sys.stderr, flush=True)
+        for line in caveat(plant):
+            print(line, file=sys.stderr, flush=True)
         twin = stack.enter_context(closing(TwinProcess(plant, key)))
         hosting = _serve.hosting(plant, data, settings, listener, users=args.users, simulation=twin)
         async with hosting as host:

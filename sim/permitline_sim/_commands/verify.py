@@ -21,6 +21,7 @@ from permitline.model import InterlockModel
 from permitline.plant import Input, Plant
 
 from .._output.console import application_log
+from .._stand_in import caveat
 from .._verify import files
 from .._verify.cases import Planner
 from .._verify.progress import Estimate
@@ -125,6 +126,7 @@ def _lines(record: Record, summary: dict[str, Any]) -> list[str]:
     inputs = f"{len(record.inputs)} of {counted(len(record.plant.inputs), 'input')}"
     lines = [
         f"Plant {record.plant.name}: {inputs} in {', '.join(record.modes)}; {KIND}",
+        *caveat(record.plant),
         f"{counted(len(record.outcomes), 'test')}: "
         + ", ".join(f"{count} {result}" for result, count in counts.items()),
         f"{matrix['shown']} of {counted(matrix['marks'], 'mark')} of the matrix shown",

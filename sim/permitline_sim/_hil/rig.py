@@ -101,7 +101,8 @@ class TwinRig(Rig):
     def capture(self, test: CaptureTest, target: Path) -> Path:
         twin = self.twin
         self.wait_until(self.is_whole, long=True)
-        with closing(PcapngWriter(target, test.network)) as writer:
+        speed_mbit = twin.plant.network(test.network).speed_mbit
+        with closing(PcapngWriter(target, test.network, speed_mbit)) as writer:
             stop = twin.node(test.network, MN_NODE).tap(1, writer)
             try:
                 self.wait((test.cycles + _SPARE_CYCLES) * twin.cycles_ns[test.network] * 1.001)

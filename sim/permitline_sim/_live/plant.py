@@ -38,7 +38,7 @@ class LivePlant:
         # The MNs hear of the start-up reset's effects some cycles after the pins show them.
         twin.run(quiet_ns)
         twin.run_until(
-            lambda: all(node.application._is_reported for node in twin.nodes),
+            lambda: all(node.foreign or node.application._is_reported for node in twin.nodes),
             _REPORT_CYCLES * cycle_ns,
         )
         self.timebase = Timebase(twin.now_ns, time.time_ns(), quiet_ns)

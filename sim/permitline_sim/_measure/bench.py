@@ -80,10 +80,14 @@ class ScheduleResult:
 
 
 def with_schedule(plant: Plant, schedule: str) -> Plant:
-    """A stated cycle is kept unless the other schedule does not fit in it."""
-    free = replace(
-        plant, networks=tuple(replace(n, schedule=schedule, cycle_ns=None) for n in plant.networks)
+    """A stated cycle is kept unless the other schedule does not fit in it.
+
+    A network with foreign nodes stays polled.
+    """
+    changed = (
+        n if n.foreign else replace(n, schedule=schedule, cycle_ns=None) for n in plant.networks
     )
+    free = replace(plant, networks=tuple(changed))
     networks = [
         replace(network, cycle_ns=own.cycle_ns)
         if (own.cycle_ns or 0) >= compiled_plan(free, network.name).cycle_ns
@@ -105,15 +109,17 @@ def measure(
 ) -> ScheduleResult:
     """A local trip needs no frame, so a large plant has it swept only in the `first` run."""
     plant = with_schedule(plant, schedule)
+    networks = [network for network in plant.networks if network.schedule == schedule]
     mode = liveliest_mode(plant)
     with ExitStack() as stack:
         progress = stack.enter_context(closing(Progress()))
         progress.stage(f"{schedule}, booting")
         twin = stack.enter_context(Twin(plant, seed=seed, threads=threads, on_progress=progress))
         log = stack.enter_context(application_log(twin))
-        for network in plant.networks if out else ():
+        for network in networks if out else ():
             assert out
-            capture = PcapngWriter(out / f"{network.name}-{schedule}.pcapng", network.name)
+            path = out / f"{network.name}-{schedule}.pcapng"
+            capture = PcapngWriter(path, network.name, network.speed_mbit)
             twin.node(network.name, MN_NODE).tap(1, stack.enter_context(closing(capture)))
         twin.boot()
         if mode != plant.start_mode:
@@ -126,10 +132,10 @@ def measure(
         large = len(twin.nodes) * max(twin.cycles_ns.values()) >= _LARGE_NODE_NS
         effort = _LARGE_EFFORT if large else Effort()
         effort = replace(effort, phases=phases or effort.phases)
-        listeners = [(Traffic(twin, n), Latencies(twin, n)) for n in plant.networks]
+        listeners = [(Traffic(twin, n), Latencies(twin, n)) for n in networks]
         end_ns = twin.now_ns + _LEAST_CYCLES * max(twin.cycles_ns.values())
         results = {}
-        for network, (traffic, latencies) in zip(plant.networks, listeners, strict=True):
+        for network, (traffic, latencies) in zip(networks, listeners, strict=True):
             traffic.record_timeline()
             if not traffic.at_mn.periods:
                 raise TwinError(f"the MN of network {network.name!r} sends no cycle")

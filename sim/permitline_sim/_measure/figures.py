@@ -88,8 +88,8 @@ def figures(plant: Plant, results: Sequence[ScheduleResult]) -> list[Figure]:
     references = references_for(plant)
     table = []
     for network in plant.networks:
-        runs = {result.schedule: result.networks[network.name] for result in results}
-        for name, label, value_ns, least_ns in _measured(runs):
+        runs = {r.schedule: r.networks[network.name] for r in results if network.name in r.networks}
+        for name, label, value_ns, least_ns in _measured(runs) if runs else ():
             known = references.figures.get((network.name, name)) if references else None
             given = (known.published, known.target_ns) if known else (None, None)
             value_ns = None if value_ns is None else round(value_ns, 1)

@@ -102,7 +102,7 @@ class History:
         self.unheard = [
             f"{node.network}/{node.id}"
             for node in self._twin.nodes
-            if not (self._is_heard(node) and node.application._is_reported)
+            if not (node.foreign or (self._is_heard(node) and node.application._is_reported))
         ]
         start_ns, end_ns = start_ns - _TOLERANCE_NS, end_ns + _TOLERANCE_NS
         # The networks' clocks can differ by more than a wire takes, so they go by simulated time.
@@ -117,7 +117,7 @@ class History:
 
     def _is_delivered(self) -> bool:
         heard = filter(self._is_heard, self._twin.nodes)
-        return all(node.application._is_reported for node in heard)
+        return all(node.application._is_reported for node in heard if not node.foreign)
 
     def _is_heard(self, node: Node) -> bool:
         manager = self._managers[node.network]

@@ -9,6 +9,7 @@ from itertools import islice
 from permitline._fabric.bits import from_words
 from permitline._fabric.compiler import NodeTables, compile_node, compiled_plan
 from permitline._fabric.tables import CLOCK_NS, RULE_ROW, RULE_WORDS
+from permitline._places import home_of
 from permitline._rules import evaluate
 from permitline.errors import InputError
 from permitline.model import InterlockModel
@@ -52,8 +53,10 @@ def worst_paths(
 
     The tables only guide this choice; no figure comes from them. Filtered inputs need `filtered`.
     """
-    place_ns = {MN_NODE: 0, **compiled_plan(plant, network.name).path_ns}
-    engines = {node: _Engine(compile_node(plant, network.name, node)) for node in network.chain}
+    plan = compiled_plan(plant, network.name)
+    place_ns = {MN_NODE: 0, **plan.path_ns}
+    own = (MN_NODE, *network.own_nodes)
+    engines = {node: _Engine(compile_node(plant, network.name, node)) for node in own}
     resting = _at_rest(plant, mode)
     wired = {wire.target for wire in plant.wires}
     faulted = frozenset(name for name in wired if resting.latched(name))
@@ -63,6 +66,7 @@ def worst_paths(
             signal
             for signal in map(plant.input, sorted(rule.inputs - wired))
             if signal.network == network.name and mode not in signal.bypass_in
+            if not signal.watches_data
         ]
         outputs = [plant.output(name) for name in rule.inhibit if resting.permits(name)]
         for signal in _samples([s for s in inputs if filtered or not s.filter_ns]):
@@ -71,10 +75,14 @@ def worst_paths(
                 continue
             nodes = {signal.node, *(plant.input(name).node for name in armed)}
             for output in outputs:
-                distance_ns = place_ns[output.node] - place_ns[signal.node]
+                distance_ns = place_ns[home_of(output)] - place_ns[home_of(signal)]
                 direction = DOWNSTREAM if distance_ns > 0 else UPSTREAM if distance_ns else LOCAL
                 rows, row = engines[output.node].find(signal, output, nodes == {output.node})
                 estimate_ns = abs(distance_ns) + (rows + row) * CLOCK_NS
+                if devices := bool(signal.device) + bool(output.device):
+                    # By way of the MN, even within one foreign node, and each frame is waited for.
+                    direction = UPSTREAM if direction == LOCAL else direction
+                    estimate_ns += (devices + (signal.node != output.node) - 1) * plan.cycle_ns
                 paths.append(TripPath(direction, signal, output, armed, rows, estimate_ns))
     # Of equals, an automatic input saves a reset between faults.
     paths.sort(key=lambda path: (-path.estimate_ns, len(path.armed), path.input.manual))
@@ -89,7 +97,7 @@ def _samples(inputs: list[Input]) -> list[Input]:
     """A rule's inputs on one node mostly share a row, so a few stand for them all."""
     by_node: dict[int, list[Input]] = {}
     for signal in inputs:
-        by_node.setdefault(signal.node, []).append(signal)
+        by_node.setdefault(home_of(signal), []).append(signal)
     return [
         signal
         for group in by_node.values()

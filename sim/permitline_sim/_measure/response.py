@@ -85,6 +85,8 @@ def sweep(
     bench = _Bench(twin, traffic, path, announce)
     if path.direction == LOCAL:
         bench.sweep_pass(effort.local_shots)
+    elif path.input.device or path.output.device:
+        bench.search_cycle(effort)
     else:
         bench.sweep_cycle(effort)
     if twin.plant.wires:
@@ -140,6 +142,18 @@ class _Bench:
         # receiver's pass over its rules.
         for repeat in range(effort.repeats):
             self._at_phase(late_ns + repeat % 2 * CLOCK_NS)
+
+    def search_cycle(self, effort: Effort) -> None:
+        """The same where no frame shows the peak: it lies just before the worst of the phases."""
+        step_ns = self._cycle_ns / effort.phases
+        late = max(
+            (self._at_phase(number * step_ns) for number in range(effort.phases)),
+            key=lambda shot: shot.response_ns,
+        )
+        while step_ns > _EDGE_NS:
+            step_ns /= 2
+            earlier = self._at_phase(late.phase_ns - step_ns)
+            late = max(late, earlier, key=lambda shot: shot.response_ns)
 
     def sweep_pass(self, shots: int) -> None:
         """The same for a local trip, whose peak is a fault that just misses a pass over the rules.
@@ -203,7 +217,7 @@ class _Bench:
             reset_until_steady(twin)
         elif signal.manual:
             # An operator's command would take several times as long as the trip itself.
-            twin.run(_EDGE_NS)
+            twin.run(_EDGE_NS + bool(signal.device) * math.ceil(_CROSSING_CYCLES * self._cycle_ns))
             twin.node(signal.network, signal.node).bus.write(
                 registers.RESET.address, registers.RESET.layout.pack(channel=signal.channel)
             )

@@ -6,7 +6,6 @@ import heapq
 import struct
 from pathlib import Path
 
-from permitline._fabric.tables import CLOCK_NS
 from permitline._powerlink import wire
 
 from .._records import Frame
@@ -20,13 +19,14 @@ _EPB_FLAGS = 2
 _INBOUND, _OUTBOUND, _FCS_LENGTH_SHIFT, _SYMBOL_ERROR = 1, 2, 5, 1 << 31
 
 # Frames are heard as they end, and a long one may begin before a short one going the other way.
-_REORDER_NS = 2 * wire.wire_bytes(wire.MAX_FRAME_BYTES) * CLOCK_NS
+_REORDER_BITS = 2 * 8 * wire.wire_bytes(wire.MAX_FRAME_BYTES)
 
 
 class PcapngWriter:
     """A listener for `Node.tap`."""
 
-    def __init__(self, path: Path, interface: str) -> None:
+    def __init__(self, path: Path, interface: str, speed_mbit: int = 1000) -> None:
+        self._reorder_ns = _REORDER_BITS * 1000 // speed_mbit
         self._file = path.open("wb")
         self._held: list[tuple[float, bool, bool, bytes]] = []
         header = struct.pack("<IHHq", _BYTE_ORDER, 1, 0, -1)
@@ -34,7 +34,7 @@ class PcapngWriter:
         options = {
             _IF_NAME: interface.encode(),
             _IF_DESCRIPTION: b"The MN's RGMII pins, simulated RTL",
-            _IF_SPEED: struct.pack("<Q", 10**9),
+            _IF_SPEED: struct.pack("<Q", speed_mbit * 10**6),
             _IF_RESOLUTION: bytes([9]),
             _IF_FCS_LENGTH: bytes([wire.FCS_BYTES]),
         }
@@ -44,7 +44,7 @@ class PcapngWriter:
         # A carrier that ended within its preamble is no packet.
         if frame.data:
             heapq.heappush(self._held, (frame.start_ns, frame.sent, frame.flagged, frame.data))
-        while self._held and self._held[0][0] < frame.end_ns - _REORDER_NS:
+        while self._held and self._held[0][0] < frame.end_ns - self._reorder_ns:
             self._write(*heapq.heappop(self._held))
 
     def close(self) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from permitline._places import home_of
 from permitline._text import counted
 from permitline.plant import Network, Plant
 from permitline_host._report.page import render
@@ -25,6 +26,10 @@ def conditions(network: Network) -> str:
     least, most = min(network.cables_m), max(network.cables_m)
     cables = f"{least:g} m" if least == most else f"{least:g} to {most:g} m"
     nodes = f"an MN and {counted(len(network.nodes), 'CN')}"
+    if network.foreign:
+        nodes += f" ({len(network.foreign)} foreign)"
+    if network.speed_mbit != 1000:
+        nodes += f" at {network.speed_mbit} Mbit/s"
     return f"{nodes}, {cables} cables, PHYs of {network.phy_ns} ns a link, clocks 100 ppm off"
 
 
@@ -54,6 +59,7 @@ def bench_page(
         plant,
         summary,
         results=results,
+        runs_of={n.name: [r for r in results if n.name in r.networks] for n in plant.networks},
         table=table,
         figures={(figure.network, figure.name): figure for figure in table},
         references=references_for(plant),
@@ -61,6 +67,6 @@ def bench_page(
 
 
 def _render(template: str, plant: Plant, summary: dict[str, Any], **values: Any) -> str:
-    shared = {"plots": plots, "conditions": conditions, "limit": _ROWS_SHOWN}
+    shared = {"plots": plots, "conditions": conditions, "home_of": home_of, "limit": _ROWS_SHOWN}
     path = Path(__file__).parent / "templates" / template
     return render(path, shared, plant=plant, summary=summary, **values)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from markupsafe import Markup
 
+from permitline._places import home_of
 from permitline._powerlink.wire import Message
 from permitline._text import shorten
 from permitline.plant import MN_NODE, Plant
@@ -122,8 +123,8 @@ def oscilloscope(plant: Plant, shot: Shot) -> Markup:
         y = plot.top + row * (plot.bottom - plot.top) / 5
         plot.line(plot.left, y, plot.right, y, "grid")
     channels = (
-        (names[0], source.node, shot.fault_ns, 18, "channel1", ("ok", "fault")),
-        (names[1], target.node, shot.trip_ns, 166, "channel2", ("permit", "inhibit")),
+        (names[0], home_of(source), shot.fault_ns, 18, "channel1", ("ok", "fault")),
+        (names[1], home_of(target), shot.trip_ns, 166, "channel2", ("permit", "inhibit")),
     )
     for name, node, edge_ns, offset, style, (before, after) in channels:
         high, low, x = plot.top + offset, plot.top + offset + 46, plot.x(edge_ns)
@@ -137,7 +138,7 @@ def oscilloscope(plant: Plant, shot: Shot) -> Markup:
     plot.text(plot.left - 12, y + 19, "Wire at the MN", "end")
     plot.line(plot.left, y + 30, plot.right, y + 30, "axis")
     for frame in shot.frames:
-        carrier = frame.message == Message.PRES and frame.source == source.node
+        carrier = frame.message == Message.PRES and frame.source == home_of(source)
         _frame(plot, frame, y, 30, shot.fault_ns, pale=not carrier)
     start, end = plot.x(shot.fault_ns), plot.x(shot.trip_ns)
     plot.line(start, plot.top - 8, end, plot.top - 8, "cursor")

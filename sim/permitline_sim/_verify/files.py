@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from permitline._matrix import _inert
+from permitline._places import home_of, terminal_of
 from permitline_host._report.page import render
 
 from .record import FAILED, UNTESTED, Outcome, Record
@@ -48,8 +49,8 @@ def _entry(outcome: Outcome) -> dict[str, Any]:
         "input": case.signal.name,
         "result": outcome.result,
         "network": case.signal.network,
-        "node": case.signal.node,
-        "channel": case.signal.channel,
+        "node": home_of(case.signal),
+        "channel": terminal_of(case.signal),
         "reset": "manual" if case.signal.manual else "auto",
         "bypassed": case.bypassed,
         "driven": case.pin,

@@ -120,7 +120,8 @@ class Walk:
             bounds, watch_ns = {}, self._allowance_ns([name]) if wired else 0
         else:
             self._drive(step)
-            spans_ns = [bound or allowance_ns for bound in bounds.values()]
+            # A bound may hold a foreign device's delay, which its stand-in does not take.
+            spans_ns = [min(bound or allowance_ns, allowance_ns) for bound in bounds.values()]
             watch_ns = max([_LEAST_WATCH_CYCLES * self._cycle_ns, *spans_ns])
         twin.run(watch_ns)
         self._model.advance(allowance_ns)

@@ -18,7 +18,7 @@ function selected() {
 }
 
 function line(network) {
-  const { name, schedule } = network;
+  const { name, schedule, speed, foreign } = network;
   const { linked, problem, cycleNs, plannedNs, rejected, missed } = networkOf(name);
   const props = (node) => ({
     href: url("/network", { network: name, node }),
@@ -35,15 +35,17 @@ function line(network) {
     h(
       "small",
       { class: (errorsOf(status) > 0 || (status.problem && status.heard)) && "errors" },
-      !Object.keys(status.counters).length
-        ? "–"
-        : status.problem && status.state === "ok"
-          ? "see problem"
-          : counted(errorsOf(status), "error"),
+      status.problem && status.state === "ok"
+        ? "see problem"
+        : foreign[node]
+          ? "foreign"
+          : Object.keys(status.counters).length
+            ? counted(errorsOf(status), "error")
+            : "–",
     ),
   ];
   const figures = linked && [
-    `${schedule}, planned cycle ${fine(plannedNs, 1e3, 2)}`,
+    `${schedule}${speed === 1000 ? "" : ` at ${speed} Mbit/s`}, planned cycle ${fine(plannedNs, 1e3, 2)}`,
     cycleNs && `, mean ${fine(cycleNs, 1e3, 2)}`,
     ` · host link: ${number(rejected)} refused, ${number(missed)} missed`,
   ];
@@ -57,6 +59,7 @@ function line(network) {
 function detail() {
   const [network, node] = selected();
   const status = nodeOf(network, node);
+  const file = plant.networks.find(({ name }) => name === network).foreign[node];
   const signals = plant.signals.filter(
     (signal) => signal.network === network && signal.node === node,
   );
@@ -77,6 +80,7 @@ function detail() {
       counted(signals.length, "signal"),
       facts([
         ["NMT state", badge(status.state, status.nmt || "not heard")],
+        file && ["Foreign node", plant.simulated ? `a stand-in for ${file}` : file],
         node !== 240 && [
           "Cable towards the MN",
           badge(status.cable, status.cable === "fault" ? "cut" : status.cable),
@@ -87,7 +91,7 @@ function detail() {
     ),
     panel(
       "Error counters",
-      "since the node started",
+      file ? "a foreign node reports none" : "since the node started",
       h(".counters", Object.entries(plant.counters).map(counter)),
     ),
   );

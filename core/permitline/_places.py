@@ -1,0 +1,15 @@
+"""Where a signal is wired. For a foreign node's, that is not where the fabric handles it."""
+
+from __future__ import annotations
+
+from permitline.plant import Input, Output
+
+
+def home_of(signal: Input | Output) -> int:
+    """The node that has its terminal."""
+    return (signal.device or signal).node
+
+
+def terminal_of(signal: Input | Output) -> int | str:
+    """Its channel, or a foreign node's object and bit."""
+    return str(signal.device) if signal.device else signal.channel
