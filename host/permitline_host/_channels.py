@@ -15,6 +15,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -33,7 +34,9 @@ TIMEOUT_S = 5.0
 _CA_ELEMENTS = ("string", "integer", "float", "enum", "char", "integer", "double")
 _PVA_ELEMENTS = {"s": "string", "f": "float", "d": "double", "b": "char", "B": "char"}
 _HEAD_START_S = 1.0
-_PVA_QUEUE = "field()record[queueSize=16]"
+_QUEUE = 32
+"""Updates of one PV that may wait. Beyond that, some are dropped."""
+_PVA_REQUEST = f"field()record[queueSize={_QUEUE}]"
 
 _log = logging.getLogger("permitline.channels")
 
@@ -218,13 +221,16 @@ class _ChannelAccess:
         self._aioca.purge_channel_caches()
 
     def subscribe(self, name: str, callback: Callback, text: bool) -> Any:
-        return self._aioca.camonitor(
+        subscription = self._aioca.camonitor(
             name,
             lambda value: callback(self._update(value)),
             all_updates=True,
             notify_disconnect=True,
             **self._form(text),
         )
+        # Without a limit, a client that cannot keep up would fall ever further behind.
+        subscription.pending_values = deque(maxlen=_QUEUE)
+        return subscription
 
     async def get(self, name: str, text: bool) -> Update:
         return self._update(await self._aioca.caget(name, timeout=None, **self._form(text)))
@@ -284,7 +290,7 @@ class _PvAccess:
             with suppress(RuntimeError):
                 self._loop.call_soon_threadsafe(drain)
 
-        subscription = self._monitor(name, wake, _PVA_QUEUE)
+        subscription = self._monitor(name, wake, _PVA_REQUEST)
         return subscription
 
     async def get(self, name: str, text: bool) -> Update:

@@ -66,6 +66,11 @@ class Server(Generic[_V]):
         self._records[name].set(text, int(severity), status, stamp)
         self._records[name].set_field("PROC", 1)
 
+    def publisher(self, name: str) -> Callable[[Any, int, int, int], None]:
+        """`publish` for one PV, at less cost."""
+        record = self._numbers.get(name)
+        return record.publish if record else partial(self.publish, name)
+
     def shown(self, name: str) -> Any:
         """Of a writable PV."""
         return self._records[name].get()

@@ -13,7 +13,7 @@ from .._alarms import Level
 from .._channels import Update
 from .._pvs import Severity
 from . import keys
-from .model import ANALOGUE, BIT, SETPOINT, WATCH, Point
+from .model import ANALOGUE, BIT, SETPOINT, WATCH, Point, Status
 from .tree import Branch, Node
 
 STARTING = "no value yet"
@@ -63,6 +63,8 @@ class Check(Node):
         self.cause = STARTING
         self.is_delaying = False
         """A level waits for its delay, so it must be judged again without a new value."""
+        self.told: tuple[Status, str] | None = None
+        """The status and cause that its alarm has."""
         self._since_ns: dict[Level, int] = {}
         self.apply(self.settings)
 

@@ -88,7 +88,6 @@ class Monitor:
         self._tuned: set[Watch] = set()
         self._delaying: set[Check] = set()
         self._stale: set[Check] = set()
-        self._told: dict[Check, tuple[Status, str]] = {}
         self._untold: list[Check] = []
         self._patient_until_ns: int | None = clock() + PATIENCE_NS
         self.acquisition = Acquisition(file, self._on_cycle, clock, wall)
@@ -300,7 +299,7 @@ class Monitor:
             self._count(check, -1)
             check.status = status
             self._count(check, 1)
-        if self._told.get(check) != (status, check.cause):
+        if check.told != (status, check.cause):
             self._untold.append(check)
         self.checked.tell(check)
 
@@ -316,7 +315,7 @@ class Monitor:
         level = check.status.level
         if level is Level.INVALID and (self.is_patient or check.cause.endswith(STARTING)):
             return
-        self._told[check] = (check.status, check.cause)
+        check.told = (check.status, check.cause)
         message = check.message if check.state == MONITORED else check.state
         # A cyclic point's stamp is its last cycle's, which a timer or an edit may come long after.
         time_ns = check.time_ns if abs(self._wall() - check.time_ns) < 60 * SECOND else None

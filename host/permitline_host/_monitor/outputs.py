@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._alarms import Alarms, Level
 from .._channels import Update
 from .._history import Action, Channel, Sample
 from .._keeping import Keeping
-from .._pvs import SYSTEM, Kind, Severity
+from .._pvs import SYSTEM, Kind, Severity, Type
 from .acquisition import Cycle
 from .checks import Check, Unusable, Watch, usable
 from .model import BIT, MonitorFile, Status
@@ -24,7 +25,8 @@ from .monitor import Monitor, sentence
 from .pvs import MonitorPV, group_pv
 from .tree import Branch, Node
 
-Publish = Callable[[str, Any, int, int, int], object]
+Publish = Callable[[Any, int, int, int], object]
+"""Takes a value, its severity, its alarm status and its time."""
 
 _OK, _MINOR, _MAJOR, _INVALID = map(int, Severity)
 # EPICS's alarm status for each severity: none, STATE, STATE and COMM.
@@ -45,24 +47,62 @@ def define_health(file: MonitorFile, pvs: Iterable[MonitorPV], alarms: Alarms) -
             alarms.define(pv.name, (SYSTEM,), pv.description, latching=False)
 
 
+class _Outlet:
+    """One PV that shows state. It is stamped at each `put`; the history gets only changes."""
+
+    __slots__ = ("_deadband", "_publish", "_samples", "name", "severity", "value")
+
+    def __init__(self, pv: MonitorPV, publish: Publish, samples: list[Sample]) -> None:
+        self.name, self._publish = pv.name, publish
+        self._samples = samples if pv.archived else None
+        self._deadband = getattr(pv.subject, "deadband", 0) if pv.type is Type.FLOAT else 0
+        self.value: Any = None
+        self.severity = -1
+        """With `value`, as of the last change."""
+
+    def put(self, value: Any, severity: int, time_ns: int) -> None:
+        self._publish(value, severity, _STATUS[severity], time_ns)
+        # Written so that one NaN after another is no change.
+        if self._samples is not None and (
+            severity != self.severity or abs(value - self.value) > self._deadband
+        ):
+            self.value, self.severity = value, severity
+            self._samples.append(Sample(self.name, time_ns, value, severity, _STATUS[severity]))
+
+    def change(self, value: Any, severity: int, time_ns: int) -> None:
+        """Keeps the stamp of the last change."""
+        if value != self.value or severity != self.severity:
+            self.put(value, severity, time_ns)
+            self.value, self.severity = value, severity
+
+    def archive(self, value: Any, severity: int, time_ns: int) -> None:
+        if self._samples is not None:
+            self._samples.append(Sample(self.name, time_ns, value, severity, _STATUS[severity]))
+
+
 class Outputs:
-    """Call `tick` every 0.1 s, and `close` at the end."""
+    """`publisher(name)` gives what sets a PV. Call `tick` every 0.1 s, and `close` at the end."""
 
     def __init__(
-        self, monitor: Monitor, pvs: list[MonitorPV], keeping: Keeping, publish: Publish
+        self,
+        monitor: Monitor,
+        pvs: list[MonitorPV],
+        keeping: Keeping,
+        publisher: Callable[[str], Publish],
     ) -> None:
-        self._monitor, self._keeping, self._publish = monitor, keeping, publish
+        self._monitor, self._keeping = monitor, keeping
         self._prefix = monitor.file.pv_prefix
-        self._archived = {pv.name for pv in pvs if pv.archived}
-        self._last: dict[str, tuple[Any, int]] = {}
-        self._statuses: dict[Check, Status] = {}
         self._samples: list[Sample] = []
         self._started_s = time.monotonic()
-        suffixes = ("STATUS", "VALUE", "DIFF", "PEAK", "FLAG", "MFLAG")
-        self._names = {
-            check: tuple(f"{self._prefix}:{name}:{suffix}" for suffix in suffixes)
-            for name, check in monitor.checks.items()
+        self._outlets = {
+            pv.name: _Outlet(pv, publisher(pv.name), self._samples) for pv in pvs if not pv.writable
         }
+        self._of_check: dict[Check, list[_Outlet]] = {}
+        for name, check in monitor.checks.items():
+            suffixes = ["STATUS", "VALUE"]
+            if isinstance(check, Watch):
+                suffixes += ["DIFF", "FLAG", "MFLAG", *["PEAK"] * bool(check.point.length)]
+            self._of_check[check] = [self._outlet(f"{name}:{suffix}") for suffix in suffixes]
         keeping.history.offer(
             Channel(pv.name, pv.description, pv.units, pv.precision, pv.labels)
             for pv in pvs
@@ -96,92 +136,70 @@ class Outputs:
         if monitor.file.mode_pv and (monitor.mode is not None or not monitor.is_patient):
             problem = "the mode is not known, so it switches nothing off"
             self._health("MODE:KNOWN", problem if monitor.mode is None else None)
-        samples, self._samples = self._samples, []
-        keeping.history.offer(samples)
+        keeping.history.offer(self._samples)
+        self._samples.clear()
 
     def close(self) -> None:
         """The history shows every PV as INVALID from here on."""
         now_ns = time.time_ns()
-        for name, (value, severity) in self._last.items():
-            if name in self._archived and severity != _INVALID:
-                self._samples.append(Sample(name, now_ns, value, _INVALID, _STATUS[_INVALID]))
+        for outlet in self._outlets.values():
+            if _OK <= outlet.severity < _INVALID:
+                outlet.archive(outlet.value, _INVALID, now_ns)
         self._keeping.history.offer(self._samples)
 
+    def _outlet(self, suffix: str) -> _Outlet:
+        return self._outlets[f"{self._prefix}:{suffix}"]
+
     def _point(self, check: Check) -> None:
-        """A value is stamped again in each cycle, but monitors and the history get only changes."""
-        status, value, difference, peak, flag, modified = self._names[check]
-        point, time_ns, put = check.point, check.time_ns, self._put
-        if self._statuses.get(check) is not check.status:
-            self._statuses[check] = check.status
-            put(status, int(check.status), _SEVERITY[check.status], time_ns)
+        status, value, *of_a_watch = self._of_check[check]
+        point, time_ns = check.point, check.time_ns
+        status.change(check.status, _SEVERITY[check.status], time_ns)
         unknown = _NOTHING if point.length else 0 if point.kind == BIT else math.nan
         if check.value is None:
-            put(value, unknown, _INVALID, time_ns)
+            value.put(unknown, _INVALID, time_ns)
         else:
-            put(value, check.value, _OK, time_ns, point.deadband)
+            value.put(check.value, _OK, time_ns)
         if isinstance(check, Watch):
-            is_valid = check.level is not Level.INVALID
+            difference, flag, modified, *peak = of_a_watch
+            is_valid = check.difference is not None
             severity = check.flag if is_valid else _INVALID
-            shown = check.difference if is_valid else unknown
-            put(difference, shown, severity, time_ns, point.deadband)
-            if point.length:
-                put(peak, check.peak, severity, time_ns, point.deadband)
-            put(flag, check.flag, severity, time_ns)
-            put(modified, check.modified_flag, severity if check.level else _OK, time_ns)
+            difference.put(check.difference if is_valid else unknown, severity, time_ns)
+            if peak:
+                peak[0].put(check.peak, severity, time_ns)
+            flag.put(check.flag, severity, time_ns)
+            modified.put(check.modified_flag, severity if check.level else _OK, time_ns)
 
     def _stored(self, node: Node) -> None:
         if isinstance(node, Check) and node.point.setpoint:
             value, severity = node.settings["reference"], _OK
             if value is None:
                 value, severity = _NOTHING if node.point.length else math.nan, _INVALID
-            self._put(f"{self._prefix}:{node.point.name}:STORED", value, severity, time.time_ns())
+            self._outlet(f"{node.point.name}:STORED").put(value, severity, time.time_ns())
 
     def _group(self, group: Branch, time_ns: int) -> None:
-        name = group_pv(self._prefix, group.path)
-        self._change(name, int(group.status), _SEVERITY[group.status], time_ns)
+        outlet = self._outlets[group_pv(self._prefix, group.path)]
+        outlet.change(group.status, _SEVERITY[group.status], time_ns)
 
     def _late(self, check: Check, update: Update, time_ns: int) -> None:
         """Too late for the PVs, which have moved on. The history still gets it in its cycle."""
-        name, point = self._names[check][1], check.point
-        if name in self._archived:
-            try:
-                value = usable(update, 0)
-            except Unusable:
-                return
+        with suppress(Unusable):
+            value, point = usable(update, 0), check.point
             value = int(value) >> point.bit & 1 if point.kind == BIT else float(value)
-            self._samples.append(Sample(name, time_ns, value))
+            self._outlet(f"{point.name}:VALUE").archive(value, _OK, time_ns)
 
     def _cycle(self, cycle: Cycle) -> None:
-        self._put(f"{self._prefix}:CYCLE:CHECK_TIME", self._monitor.check_ns / MS, 0, cycle.time_ns)
-        self._put(f"{self._prefix}:CYCLE:COUNT", cycle.number, _OK, cycle.time_ns)
+        self._outlet("CYCLE:CHECK_TIME").put(self._monitor.check_ns / MS, _OK, cycle.time_ns)
+        self._outlet("CYCLE:COUNT").put(cycle.number, _OK, cycle.time_ns)
 
     def _report(self, action: Action) -> None:
         if action.user:
-            name = f"{self._prefix}:{Kind.COMMAND_RESULT.value.pattern}"
-            self._publish(name, printable(sentence(action)), _OK, 0, action.time_ns)
+            outlet = self._outlet(Kind.COMMAND_RESULT.value.pattern)
+            outlet.put(printable(sentence(action)), _OK, action.time_ns)
 
     def _own(self, suffix: str, value: Any, severity: int = _OK) -> None:
-        self._change(f"{self._prefix}:{suffix}", value, severity, time.time_ns())
+        self._outlet(suffix).change(value, severity, time.time_ns())
 
     def _health(self, suffix: str, problem: str | None) -> None:
         level = _HEALTH[suffix] if problem else Level.OK
         self._own(suffix, int(not problem), level.severity)
         self._keeping.alarms.update(f"{self._prefix}:{suffix}", level, problem or "")
-
-    def _change(self, name: str, value: Any, severity: int, time_ns: int) -> None:
-        if self._last.get(name) != (value, severity):
-            self._put(name, value, severity, time_ns)
-            self._last[name] = (value, severity)
-
-    def _put(self, name: str, value: Any, severity: int, time_ns: int, deadband: float = 0) -> None:
-        self._publish(name, value, severity, _STATUS[severity], time_ns)
-        if name not in self._archived:
-            return
-        last = self._last.get(name)
-        if last and last[1] == severity:
-            if last[0] == value or (last[0] != last[0] and value != value):
-                return
-            if deadband and abs(value - last[0]) <= deadband:
-                return
-        self._last[name] = (value, severity)
-        self._samples.append(Sample(name, time_ns, value, severity, _STATUS[severity]))

@@ -41,6 +41,7 @@ class Puts:
         self._pvs: defaultdict[Node, dict[str, MonitorPV]] = defaultdict(dict)
         self._shown: dict[str, Any] = {}
         self._tuners: dict[Node, tuple[str, float]] = {}
+        self._counting: set[Watch] = set()
         for pv in pvs:
             if pv.writable:
                 self._pvs[self._node(pv)][pv.key] = pv
@@ -115,6 +116,7 @@ class Puts:
             self._tuners[watch] = (user, time.monotonic())
             fields = (user, ORIGIN, f"counter: {counter}", "", "done")
             self._monitor.log(Action(time.time_ns(), watch.point.name, "tune", *fields))
+        self._counting.add(watch)
         self._monitor.tune(watch, counter)
 
     def _edited(self, node: Node) -> None:
@@ -123,11 +125,12 @@ class Puts:
 
     def _checked(self, check: Check) -> None:
         if isinstance(check, Watch):
-            pvs = self._pvs[check]
-            if check.counter != self._shown[pvs[COUNTER].name]:
-                self._refresh(pvs[COUNTER])
+            if check in self._counting:
+                self._refresh(self._pvs[check][COUNTER])
+                if not check.counter:
+                    self._counting.discard(check)
             if check.settings["mode"] == SETPOINT:
-                self._refresh(pvs["reference"])
+                self._refresh(self._pvs[check]["reference"])
 
     def _refresh(self, pv: MonitorPV, *, always: bool = False) -> None:
         value = self._setting(pv)

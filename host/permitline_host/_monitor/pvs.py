@@ -92,7 +92,9 @@ def _of_the_service(file: MonitorFile) -> Iterator[MonitorPV]:
     if file.mode_pv:
         yield pv("MODE:KNOWN", Type.BINARY, "The mode is known", **health)
     for spec in (kind.value for kind in _AS_FOR_A_PLANT):
-        fields = {key: getattr(spec, key) for key in ("labels", "units", "length", "archived")}
+        fields = {key: getattr(spec, key) for key in ("labels", "units", "length")}
+        # The log of actions already has what the last command's PV says.
+        fields["archived"] = spec.archived and spec.type is not Type.STRING
         yield pv(spec.pattern, spec.type, spec.description, **fields)
     spec = Kind.ALARMS_ACK.value
     yield pv(spec.pattern, spec.type, spec.description, labels=spec.labels, **_setting(ACKNOWLEDGE))

@@ -95,7 +95,7 @@ async def hosting(
         puts = Puts(monitor, pvs, alarms)
         server = _server(pvs, puts, more, rules, access)
         puts.show = server.show
-        outputs = Outputs(monitor, pvs, keeping, server.publish)
+        outputs = Outputs(monitor, pvs, keeping, server.publisher)
         stack.callback(keeping.tick)
         stack.callback(outputs.close)
         channels = await stack.enter_async_context(Channels(file.protocol))

@@ -89,7 +89,7 @@ def kind_of(raw: str) -> str:
 
 def _guess_kind(record: dict[str, str]) -> str:
     telling = {"tolerance": WATCH, "bit": BIT, "normal": WORD}
-    telling |= dict.fromkeys((*keys.LIMITS, "stale"), ANALOGUE)
+    telling |= dict.fromkeys(keys.LIMITS, ANALOGUE)
     # A row with no limit at all most likely lacks its tolerance, and is refused for that.
     return next((kind for key, kind in telling.items() if key in record), WATCH)
 

@@ -1,6 +1,7 @@
 """A monitor on simulated time, with real alarms and history, and a dictionary for its IOC."""
 
 import asyncio
+from functools import partial
 
 from permitline._units import MS, SECOND
 from permitline_host._alarms import Alarms
@@ -32,7 +33,6 @@ class Rig:
         self.now_ns, self.pvs = start_ns, {}
         file, self.alarms = load_monitor(written(folder, text)), Alarms(self.clock)
         pvs = list(monitor_pvs(file))
-        self._names = {pv.name for pv in pvs if not pv.writable}
         define_alarms(file, self.alarms)
         define_health(file, pvs, self.alarms)
         self.keeping = Keeping(self.alarms, folder, Settings(), "", "MON")
@@ -41,7 +41,9 @@ class Rig:
         except BaseException:
             self.keeping.history.close()
             raise
-        self._outputs = Outputs(self.monitor, pvs, self.keeping, self._publish)
+        self._outputs = Outputs(
+            self.monitor, pvs, self.keeping, lambda pv: partial(self._publish, pv)
+        )
         self.cycles = []
         self.monitor.listen_to_cycles(self.cycles.append)
 
@@ -94,5 +96,4 @@ class Rig:
         self.keeping.history.write([]).result(60)
 
     def _publish(self, name, value, severity, status, time_ns):
-        assert name in self._names
         self.pvs[name] = (value, severity, time_ns)

@@ -84,7 +84,7 @@ def test_a_list_reads_the_same_however_it_was_saved(tmp_path, capsys, form):
         ("name,pv,tolerance (A)\nQ,B:Q,1", 1, "did you mean 'tolerance'"),
         ("name,pv,upper\nQ,B:Q,1", 1, "did you mean 'upper_minor'"),
         ("name,pv,tolerance\nQ,B:Q,0,5", 2, "more cells"),
-        ("name,pv,tolerance\nQ,B:Q,", 2, "'tolerance' is missing"),
+        ("name,pv,tolerance,stale\nQ,B:Q,,1s", 2, "'tolerance' is missing"),
         ("name,pv,tolerance\nQ,,1", 2, "'pv' is empty"),
         ("name,pv,tolerance\nQ,#REF!,1", 2, "not a PV's name"),
         ("name;pv;tolerance\nQ;B:Q;1,000", 2, "decimals or thousands"),
