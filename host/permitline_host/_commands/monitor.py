@@ -2,10 +2,10 @@
 
     permitline monitor booster.toml
 
-It only reads the PVs that it watches, and takes no part in protection. Without --access, its own
-PVs can be written from this machine only. EPICS stays on loopback unless the environment says
-otherwise: EPICS_CA_ADDR_LIST for what it watches, EPICS_CAS_INTF_ADDR_LIST for what it serves, and
-the same with PVA and PVAS.
+It takes no part in protection, and writes to other IOCs only to restore a snapshot. Without
+--access, its own PVs can be written from this machine only. EPICS stays on loopback unless the
+environment says otherwise: EPICS_CA_ADDR_LIST for what it watches, EPICS_CAS_INTF_ADDR_LIST for
+what it serves, and the same with PVA and PVAS.
 """
 
 from __future__ import annotations
