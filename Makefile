@@ -24,8 +24,9 @@ test: .venv/dev.stamp
 test-pynq: .venv/pynq.stamp
 	.venv/pynq/bin/pytest -m pynq tests/ps_app/test_real_pynq.py
 
+# The IOC needs a later numpy, and never runs on a board.
 test-python310: .venv/python310.stamp
-	.venv/python310/bin/pytest tests/core tests/ps_app
+	.venv/python310/bin/pytest tests/core tests/ps_app -k "not feed_the_ioc"
 	.venv/python310/bin/pytest -m pynq tests/ps_app/test_real_pynq.py
 
 lint: .venv/dev.stamp

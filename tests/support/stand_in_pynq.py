@@ -44,8 +44,9 @@ def _make_board():
     """What the service under test has imported stays; only the twin comes from the checkout."""
     here = Path(__file__).parent
     sys.path += (here / "pynq.paths").read_text().splitlines()
+    from twin_board import TwinBoard
+
     from permitline_ps import pynq_bus
-    from tests.support.twin_board import TwinBoard
 
     service = sys._getframe()
     while service.f_code.co_name != "_serve":

@@ -65,11 +65,14 @@ class _Handler(logging.Handler):
 def logging_to_stderr(level: str) -> Iterator[None]:
     handler, root = _Handler(), logging.getLogger()
     root.addHandler(handler)
-    for name in ("permitline", "permitline_ps"):
-        logging.getLogger(name).setLevel(level.upper())
+    former = {log: log.level for log in map(logging.getLogger, ("permitline", "permitline_ps"))}
+    for log in former:
+        log.setLevel(level.upper())
     try:
         yield
     finally:
+        for log, former_level in former.items():
+            log.setLevel(former_level)
         root.removeHandler(handler)
         handler.drain()
 

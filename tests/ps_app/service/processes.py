@@ -11,7 +11,7 @@ import pytest
 from permitline._link.client import Client
 from tests.support.plants import input_row, network, output_row, rule, write_plant
 
-CHECKOUT = Path(__file__).resolve().parents[3]
+SUPPORT = Path(__file__).resolve().parents[2] / "support"
 KEY = bytes(range(32))
 PATIENCE_S = 120
 
@@ -34,8 +34,8 @@ def install_stand_in_pynq(folder):
     from permitline_sim import _build
 
     _build.model_library(), _build.harness_library()
-    shutil.copy(CHECKOUT / "tests" / "support" / "stand_in_pynq.py", folder / "pynq.py")
-    (folder / "pynq.paths").write_text("\n".join([str(CHECKOUT), *filter(None, sys.path)]))
+    shutil.copy(SUPPORT / "stand_in_pynq.py", folder / "pynq.py")
+    (folder / "pynq.paths").write_text("\n".join([str(SUPPORT), *filter(None, sys.path)]))
 
 
 def until(condition):

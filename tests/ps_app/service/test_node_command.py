@@ -169,5 +169,4 @@ def test_a_log_that_nobody_reads_costs_lines_and_no_waiting(monkeypatch):
                 log.warning("x" * 20_000)
             while b"lines of this log were lost" not in reader.read(1 << 20):
                 log.warning("read again")
-    for name in ("permitline", "permitline_ps"):
-        logging.getLogger(name).setLevel(logging.NOTSET)
+    assert log.level == logging.NOTSET
