@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.processes import eventually
+
 UNPRIVILEGED = "making a network namespace needs root"
 
 _CLONE_NEWNET = 0x4000_0000
@@ -97,6 +99,7 @@ class Namespace:
         self.ip(f"link add name {a} type veth peer name {b}")
         for name in (a, b):
             self.ip(f"link set dev {name} up")
+        self._await_carrier(a, b)
 
     def hub(self, *names):
         """Interfaces of which each hears all that the others send: a bridge that learns nothing."""
@@ -105,6 +108,12 @@ class Namespace:
             self.veth(name, f"{name}-hub")
             self.ip(f"link set dev {name}-hub master hub")
         self.ip("link set dev hub up")
+        self._await_carrier("hub")
+
+    def _await_carrier(self, *names):
+        """Linux takes note of a carrier up to a second late, and drops frames until then."""
+        for name in names:
+            eventually(lambda name=name: "state UP" in self.ip(f"link show dev {name}"))
 
     def give(self, interface, other):
         """Move an interface to another namespace, where it is down."""
