@@ -7,7 +7,7 @@ from permitline.plant import Plant
 from permitline.scenario import Scenario, Step, load_scenario
 
 from ._measure.paths import liveliest_mode, worst_paths
-from ._startup import COMMAND_CYCLES, RELEASE_CYCLES, planned_cycles_ns
+from ._startup import COMMAND_CYCLES, RELAY_CYCLES, RELEASE_CYCLES, planned_cycles_ns
 
 
 def default_scenario(plant: Plant) -> Scenario:
@@ -37,6 +37,7 @@ def default_scenario(plant: Plant) -> Scenario:
             now_ns += max(plant.input(name).filter_ns for name in names) + RELEASE_CYCLES * cycle_ns
             steps.append(Step(now_ns, "expect", output, state="inhibit"))
             steps += [Step(now_ns, "clear", name) for name in names]
+            now_ns += RELAY_CYCLES * cycle_ns * any(plant.input(name).device for name in names)
             reset()
             steps.append(Step(now_ns, "expect", output, state="permit"))
     return Scenario((*steps, Step(now_ns + RELEASE_CYCLES * cycle_ns, "end")))

@@ -20,13 +20,14 @@ COMMAND_CYCLES = 50
 """An operator's command is in effect within this many cycles."""
 RELEASE_CYCLES = 6
 """So is an automatic reset."""
+RELAY_CYCLES = 3
+"""The MN has a stand-in's inputs within this many cycles, and no reset clears them before."""
 
 _BOOT_BASE_NS = 5 * MS
 _BOOT_CYCLES_PER_NODE = 60
 _BOOT_CYCLES_PER_OBJECT = 12
 _OTHER_OBJECTS = 16
 """What the MN writes to a foreign node besides its `configuration`, at most."""
-_FIRST_DATA_CYCLES = 3
 
 
 def planned_cycles_ns(plant: Plant) -> dict[str, int]:
@@ -55,9 +56,6 @@ def await_ready(twin: Twin, timeout_ns: int) -> None:
     if not twin.run_until(lambda: all_ready(twin), timeout_ns):
         headline = f"the plant did not boot within {format_duration(timeout_ns)} of simulated time"
         raise TwinError("\n".join([headline, *diagnostics(twin, states=True)]))
-    # A reset would leave a foreign node's inputs latched until its first valid data has come.
-    mixed_ns = (twin.cycles_ns[network.name] for network in twin.plant.networks if network.foreign)
-    twin.run(_FIRST_DATA_CYCLES * max(mixed_ns, default=0))
 
 
 def carry_out(twin: Twin, command: Command) -> None:
@@ -77,6 +75,8 @@ def reset_until_steady(twin: Twin) -> None:
     wired = {wire.target for wire in plant.wires}
     filter_ns = max((plant.input(name).filter_ns for name in wired), default=0)
     quiet_ns = RELEASE_CYCLES * max(twin.cycles_ns.values()) + filter_ns
+    mixed_ns = (twin.cycles_ns[network.name] for network in plant.networks if network.foreign)
+    twin.run(RELAY_CYCLES * max(mixed_ns, default=0))
     changes: list[PinChange] = []
     stop = twin.watch(changes.append)
     try:

@@ -180,3 +180,12 @@ def test_bad_options_are_refused(capsys, arguments):
     assert main(["plan", "bench", *arguments.split(" ", 1 if "--out" in arguments else -1)]) == 2
     printed = capsys.readouterr()
     assert printed.err.startswith("error: ") and printed.err.count("\n") == 1 and not printed.out
+
+
+def test_a_network_with_a_foreign_node(tmp_path, capsys):
+    assert main(["plan", "mixed", "--json", "--out", str(tmp_path)]) == 0
+    line = json.loads(capsys.readouterr().out)["networks"]["main"]
+    assert (line["speed"], line["foreign"], line["model"]["overruns"]) == ("100M", [7], 0)
+    assert 3 * line["cycle_ns"] < line["worst_response_ns"] < line["auto_reset_ns"]
+    assert line["end_to_end_ns"] > line["worst_response_ns"] + line["cycle_ns"]
+    assert "CN 7, foreign" in (tmp_path / "report.html").read_text()

@@ -110,6 +110,7 @@ def _check_folder(out: Path, plant: Plant) -> None:
     if out.exists() and not out.is_dir():
         raise InputError("--out must be a folder, and this is a file", out)
     sources = {plant.path, *(s.path for s in plant.inputs), *(s.path for s in plant.outputs)}
+    sources |= {node.path for network in plant.networks for node in network.foreign}
     for target in (out / name for name in _FILES):
         if target.exists() and any(path and target.samefile(path) for path in sources):
             raise InputError("the results would overwrite this input; choose another --out", target)

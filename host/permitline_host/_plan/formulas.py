@@ -11,7 +11,7 @@ from permitline._hops import SLOW, Hops
 from permitline._powerlink import wire
 from permitline._response import Path, Responses
 from permitline._timing import NetworkPlan
-from permitline.plant import MN_NODE, Network, Plant
+from permitline.plant import MN_NODE, Input, Network, Output, Plant
 
 from .model import Setup
 
@@ -37,19 +37,25 @@ def network_figures(
         if math.isfinite(bound.no_loss_ns)
     ]
     plan, pairs = hops.plan, hops.pairs()
-    local = _slowest(path for (source, sink), path in paths.items() if source == sink)
+    local = _slowest(path for (a, b), path in paths.items() if a == b and a not in plan.foreign)
     network = plant.network(name)
+    ends = [(plant.input(path.input), plant.output(path.output)) for path in paths.values()]
     resets_ns = [
-        network.scan_of(p[0]) * SLOW + hops.to_image_ns(*p, faulting=False) + hops.release_ns(p[1])
-        for p in paths
-        if plan.foreign.keys().isdisjoint(p)
+        (0 if source.device else network.scan_of(source.node) * SLOW)
+        + hops.to_image_ns(source.node, sink.node, faulting=False)
+        + hops.release_ns(sink.node)
+        + _devices_ns(hops, [source], [sink])
+        for source, sink in ends
     ]
+    inputs = [each for each in plant.inputs if each.network == name and not each.watches_data]
+    outputs = [each for each in plant.outputs if each.network == name]
+    added_ns = scan_ns(network) + math.ceil(_devices_ns(hops, inputs, outputs))
     return {
         "cycle_ns": plan.cycle_ns,
         "shortest_cycle_ns": plan.shortest_cycle_ns,
         **path_figures(_slowest(paths.values())),
         "local_response_ns": local and local.bound.ns(),
-        "end_to_end_ns": end_to_end_ns(plan, longest_table(plant, name)) + scan_ns(network),
+        "end_to_end_ns": end_to_end_ns(plan, longest_table(plant, name)) + added_ns,
         "lost_node_ns": _longest([*(hops.loss_ns(*pair) for pair in pairs), *foreign_ns]),
         "cut_off_ns": _longest(map(hops.cut_off_ns, network.own_nodes)),
         "auto_reset_ns": _longest(resets_ns),
@@ -62,6 +68,13 @@ def network_figures(
         },
         "bandwidth": _bandwidth(plan),
     }
+
+
+def _devices_ns(hops: Hops, inputs: list[Input], outputs: list[Output]) -> float:
+    """The most that foreign nodes add, before the MN has an input and after it has a permit."""
+    before_ns = (hops.from_device_ns(each.device) for each in inputs if each.device)
+    after_ns = (hops.to_device_ns(each.device) for each in outputs if each.device)
+    return max(before_ns, default=0) + max(after_ns, default=0)
 
 
 def scan_ns(network: Network) -> int:

@@ -81,6 +81,7 @@ def predict(plant: Plant, options: Options) -> dict[str, Any]:
                 "schedule": network.schedule,
                 "speed": _speed(network, options),
                 "nodes": network.nodes,
+                "foreign": [each.node for each in network.foreign],
                 "cables_m": network.cables_m,
                 "phy_ns": network.phy_ns,
                 "scans_ns": {str(node): time_ns for node, time_ns in network.scans_ns},
@@ -102,7 +103,7 @@ def _varied(network: Network, options: Options) -> Network:
     if options.cable_m is not None:
         network = replace(network, cables_m=(options.cable_m,) * len(network.nodes))
     if options.profile == "thesis":
-        return replace(thesis.without_phys(network), scans_ns=())
+        return replace(thesis.without_phys(network), scans_ns=(), foreign=(), multiplex=0)
     if network.foreign and options.schedule == "chained":
         raise InputError(f"--schedule: network {network.name!r} has foreign nodes, so it is polled")
     return replace(
@@ -248,7 +249,10 @@ def _rule(response: RuleResponse) -> dict[str, Any]:
 
 
 def _sweeps(plant: Plant, network: Network, options: Options) -> dict[str, list[dict[str, Any]]]:
-    """The shortest cycle and the end-to-end response, if the line had other nodes or cables."""
+    """The shortest cycle and the end-to-end response, if the line had other nodes or cables.
+
+    All its nodes are taken as Permitline's.
+    """
     count, cable_m = len(network.nodes), statistics.fmean(network.cables_m)
     signals_per_node = _signals(plant, network.name) / count
     rows = longest_table(plant, network.name) if options.profile == "permitline" else 0
@@ -256,6 +260,7 @@ def _sweeps(plant: Plant, network: Network, options: Options) -> dict[str, list[
     def point(nodes: int, hop_m: float) -> dict[str, Any]:
         ids = tuple(range(1, nodes + 1))
         line = replace(network, nodes=ids, cables_m=(hop_m,) * nodes, cycle_ns=None)
+        line = replace(line, foreign=(), multiplex=0)
         cycle_ns = _polling(line, signals_per_node * nodes, options).cycle_ns
         times_ns = {"thesis": (cycle_ns, thesis.response_ns(cycle_ns))}
         for schedule in ("chained", "polled") if options.profile == "permitline" else ():

@@ -52,7 +52,7 @@ def basis(summary: dict[str, Any]) -> str:
     if summary["profile"] == "thesis":
         return "Predicted for the hardware of X. Sun's thesis (USTC, 2020), by its own formulas."
     if not summary["buildable"]:
-        return "Predicted for nodes that do not exist: the gateware runs a line at 1 Gbit/s."
+        return "Predicted for nodes that do not exist: the gateware runs a line, at 100M or 1G."
     if not summary["as_stated"]:
         return "Predicted for Permitline's nodes, under other conditions than the plant states."
     return "Predicted for Permitline's nodes, from the latencies of the RTL."
@@ -90,6 +90,13 @@ def figures(network: dict[str, Any]) -> Table:
             f" the scan, up to {_time(max(scans_ns.values()))}. A fault that is shorter than its"
             " node's scan plus its filter can be missed."
         )
+    if foreign := network["foreign"]:
+        notes.append(
+            f"Foreign nodes: {', '.join(map(str, foreign))}. Each device is assumed to take one"
+            " cycle and its stated delay between its terminals and its process data. What its"
+            " outputs do when it is cut off is up to it. The model sets its slot aside, and takes"
+            " its responses from the formulas."
+        )
     notes.append(
         f"Bandwidth: {load['bytes_per_cycle']} bytes a cycle, {load['wire_mbit_per_s']:g} Mbit/s,"
         f" {load['load']:.1%} of each link; process data {load['process_data_mbit_per_s']:g}"
@@ -117,7 +124,8 @@ def figures(network: dict[str, Any]) -> Table:
 def slots(network: dict[str, Any]) -> Table:
     chained, modelled = network["schedule"] == "chained", network["model"]["slots_ns"]
     rows = [
-        [f"CN {slot['node']}", _time(slot["path_ns"]), _time(slot["slot_ns"])]
+        [f"CN {slot['node']}" + ", foreign" * (slot["node"] in network["foreign"])]
+        + [_time(slot["path_ns"]), _time(slot["slot_ns"])]
         + (
             [_time(slot["chain_ns"])]
             if chained

@@ -12,7 +12,7 @@ from permitline._powerlink.wire import Message
 from permitline._response import responses
 from permitline.plant import MN_NODE, Input, Plant
 
-from .._startup import COMMAND_CYCLES, RELEASE_CYCLES, reset_until_steady
+from .._startup import COMMAND_CYCLES, RELAY_CYCLES, RELEASE_CYCLES, reset_until_steady
 from ..twin import Frame, PinChange, Twin, TwinError
 from .paths import LOCAL, TripPath
 from .traffic import Traffic
@@ -217,7 +217,7 @@ class _Bench:
             reset_until_steady(twin)
         elif signal.manual:
             # An operator's command would take several times as long as the trip itself.
-            twin.run(_EDGE_NS + bool(signal.device) * math.ceil(_CROSSING_CYCLES * self._cycle_ns))
+            twin.run(_EDGE_NS + bool(signal.device) * math.ceil(RELAY_CYCLES * self._cycle_ns))
             twin.node(signal.network, signal.node).bus.write(
                 registers.RESET.address, registers.RESET.layout.pack(channel=signal.channel)
             )
