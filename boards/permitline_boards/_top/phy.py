@@ -1,7 +1,9 @@
 """Resets, finds, sets up and watches the PHY of one port."""
 
+import enum
+
 from amaranth import Array, Cat, Const, Module, Mux, Signal, Value
-from amaranth.lib import data, enum, wiring
+from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out, connect, flipped
 
 from .._phys import ID_HIGH, ID_LOW, ID_MASK, Op, Phy
@@ -18,7 +20,7 @@ WATCH_TRIES = 4
 _STEP = data.StructLayout({"op": 2, "register": 5, "mask": 16, "value": 16})
 
 
-class State(enum.Enum, shape=4):  # type: ignore[call-arg]
+class State(enum.IntEnum):
     STARTING = 0
     LINK = 1
     NO_LINK = 2
@@ -46,7 +48,7 @@ class PhyController(wiring.Component):
                 "millisecond": In(1),
                 "slow": In(1),
                 "ready": Out(1),
-                "state": Out(State),
+                "state": Out(4),
                 "address": Out(5),
                 "identifier": Out(32),
             }
@@ -159,11 +161,11 @@ class PhyController(wiring.Component):
                 m.next = "fetch"
                 with m.If(index == last):
                     linked, agreed = tests
-                    found = Mux(agreed, State.LINK.value, State.WRONG_SPEED.value)
+                    found = Mux(agreed, State.LINK, State.WRONG_SPEED)
                     m.d.sync += [
                         index.eq(first_watch),
                         holds.eq(1),
-                        Value.cast(self.state).eq(Mux(linked, found, State.NO_LINK.value)),
+                        self.state.eq(Mux(linked, found, State.NO_LINK)),
                     ]
                     m.next = "pause"
             with m.State("pause"):

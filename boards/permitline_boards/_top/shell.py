@@ -154,8 +154,8 @@ class Shell(wiring.Component):
         time_ms = Signal(10)
         m.d.sync += time_ms.eq(time_ms + millisecond)
         heartbeat, alarm = time_ms[9], time_ms[6]
-        up = [state == State.LINK.value for state in status.states]
-        bad = [state > State.NO_LINK.value for state in status.states]
+        up = [state == State.LINK for state in status.states]
+        bad = [state > State.NO_LINK for state in status.states]
         lit = {
             "status": Mux(status.sound, heartbeat, alarm),
             "any_link": Mux(Cat(bad).any(), alarm, Cat(up).any()),
