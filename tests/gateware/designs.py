@@ -1,6 +1,7 @@
 """What the tests simulate. A test module names its design in `DESIGN`."""
 
 from functools import cache
+from pathlib import Path
 
 from amaranth import Module
 from amaranth.lib import wiring
@@ -71,5 +72,7 @@ def design(name):
         )
     if name == "node_ddr":
         return Design(name, DDR_WRAPPER.read_text() + _build.verilog().read_text(), INSIDE_DDR)
+    if name == "cable":
+        return Design(name, Path(__file__).with_name("cable.v").read_text())
     component = {"wire_blocks": WireBlocks, "register_block": RegisterBlock}[name]
     return Design(name, _convert(component(), name))

@@ -26,7 +26,10 @@ Every port is on `clk` unless its table says otherwise. The GMII-like ports of `
 is no back-pressure. A pulse lasts one clock.
 
 The parts have been simulated with Verilator. They have not met Vivado or hardware, and `make
-timing` covers only the whole node.
+timing` covers only the whole node. To test a design of your own against a POWERLINK network, see
+the [cocotb models](cocotb.md).
+
+**Only the whole node has 100 Mbit/s.** `mac`, `hub` and `dll` run at 1 Gbit/s alone.
 
 ## node
 
@@ -34,6 +37,18 @@ timing` covers only the whole node.
 
 N is 0 and 1. [architecture.md](architecture.md) has the DDR registers' modes and the clock domains,
 and [registers.md](registers.md) the register map.
+
+The node starts at 1 Gbit/s, and the bit `slow` of the register LINK chooses 100 Mbit/s. `clk` stays
+125 MHz. Wire it the same way for both speeds:
+
+- `tx_clock_rise` and `tx_clock_fall` go to D1 and D2 of one ODDR for each port, in SAME_EDGE mode
+  on `clk` like those of the data. Its output is that port's TXC. Do not forward `clk` itself.
+- TXC's edges can coincide with the data's at either speed, so delay it by about 2 ns, in the PHY or
+  in the FPGA.
+- `slow` goes to whatever sets up the PHYs. While it is high both must link at 100 Mbit/s, and
+  otherwise at 1 Gbit/s. The node has no MDIO, and does not follow a PHY's speed. With PHYs of a
+  fixed speed, leave `slow` open and set LINK to match.
+- `portN_rx_clk` is the PHY's RXC: 125 or 25 MHz.
 
 ## mac
 

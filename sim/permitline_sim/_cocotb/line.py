@@ -1,6 +1,5 @@
 """One of the node's ports, driven and watched on the fabric's side of the DDR registers."""
 
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,27 +13,12 @@ from permitline._fabric import latency
 from permitline._powerlink import frames, wire
 from permitline._powerlink.frames import Frame
 
+from .._models.packet import PREAMBLE, flip, on_wire, with_fcs
 from .clocking import edge, now, until
 
-PREAMBLE = bytes([0x55] * (wire.PREAMBLE_BYTES - 1) + [0xD5])
+__all__ = ["PREAMBLE", "Burst", "Line", "flip", "on_wire", "with_fcs"]
+
 _CTL = 0x10
-
-
-def with_fcs(data: bytes) -> bytes:
-    return data + zlib.crc32(data).to_bytes(wire.FCS_BYTES, "little")
-
-
-def on_wire(frame: Frame | bytes) -> bytes:
-    """With preamble, padding and FCS."""
-    data = frame.encode() if isinstance(frame, Frame) else frame
-    return PREAMBLE + with_fcs(data.ljust(wire.MIN_FRAME_BYTES, b"\0"))
-
-
-def flip(symbols: bytes, bit: int) -> bytes:
-    """With one bit wrong, counted from the end of the preamble."""
-    damaged = bytearray(symbols)
-    damaged[len(PREAMBLE) + bit // 8] ^= 1 << bit % 8
-    return bytes(damaged)
 
 
 @dataclass(frozen=True)

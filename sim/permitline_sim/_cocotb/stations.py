@@ -1,4 +1,7 @@
-"""Models of the other nodes on a line: an MN to test a CN with, and CNs to test an MN with."""
+"""The other nodes on a line, for tests of the fabric alone that count single clocks.
+
+They send what a test dictates and have no NMT, SDO or dictionary: `cocotb_models` has those.
+"""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -8,6 +11,7 @@ from permitline._powerlink import frames, wire
 from permitline._powerlink.frames import Frame
 from permitline._powerlink.wire import Request, State
 
+from .._models.packet import asks
 from .line import Burst, Line
 
 _RECORD = {
@@ -110,16 +114,12 @@ class ControlledModel:
 
     def reply_to(self, frame: Frame) -> tuple[Frame, int] | None:
         """The reply and its delay."""
-        if self.silent:
+        if self.silent or not asks(frame, self.node, chained=self.chain_time is not None):
             return None
-        if isinstance(frame, frames.SoA) and frame.target == self.node:
+        if isinstance(frame, frames.SoA):
             reply = self._invited(frame.request)
             return (reply, self.delay) if reply else None
-        if self.chain_time is None:
-            polled = isinstance(frame, frames.PReq) and frame.destination == self.node
-        else:
-            polled = isinstance(frame, frames.PRes) and frame.source == wire.MN
-        return (self.pres(), self.delay + (self.chain_time or 0)) if polled else None
+        return self.pres(), self.delay + (self.chain_time or 0)
 
     def _invited(self, request: int) -> Frame | None:
         if request == Request.IDENT:

@@ -1,0 +1,1 @@
+"""What is behind `cocotb_models`. Nothing here knows a port name, a clock or a simulator."""

@@ -1,0 +1,58 @@
+"""Which NMT states a node may report, given the frames that it has heard."""
+
+from __future__ import annotations
+
+from collections import deque
+
+from permitline._powerlink import frames, nmt
+from permitline._powerlink.frames import Frame
+from permitline._powerlink.nmt import Event, Order
+from permitline._powerlink.wire import MN, State
+
+_UNSEEN = (Event.DONE, Event.ERROR, Event.SILENCE, Event.SOA)
+"""A CN can have had these without a sign on the wire. To answer at all, it has heard a SoA."""
+_MOST_COMMANDS = 32
+
+
+class StateTracker:
+    """A CN may be slow to follow a command, or pass one over. It may not make one up."""
+
+    def __init__(self, node: int, state: State) -> None:
+        self.state = state
+        self._node = node
+        self._commands: deque[Order] = deque(maxlen=_MOST_COMMANDS)
+        self._heard_soc = False
+
+    def hear(self, frame: Frame) -> None:
+        if isinstance(frame, frames.SoC):
+            self._heard_soc = True
+        elif isinstance(frame, frames.NmtCommand) and (order := nmt.order_for(frame, self._node)):
+            self._commands.append(order)
+
+    def report(self, code: int) -> bool:
+        """Take the state that the node reports. Returns whether it could get there."""
+        before, state = self.state, nmt.state_of(code)
+        if state is State.OFF:
+            return False
+        self.state = state
+        if state is before:
+            return True
+        if self._node == MN:
+            return state in (State.PRE_OPERATIONAL_1, nmt.MN.get((before, Event.DONE)))
+        legal = self._use_commands(before, state)
+        if state is State.PRE_OPERATIONAL_1:
+            self._heard_soc = False
+        return legal
+
+    def _use_commands(self, before: State, goal: State) -> bool:
+        """Use up the fewest that lead to the goal."""
+        reached = self._closure({before})
+        while goal not in reached and self._commands:
+            order = self._commands.popleft()
+            reached = self._closure(reached | {nmt.CN.get((at, order), at) for at in reached})
+        return goal in reached
+
+    def _closure(self, states: set[State]) -> set[State]:
+        events = (*_UNSEEN, Event.SOC) if self._heard_soc else _UNSEEN
+        more = states | {nmt.CN.get((state, event), state) for state in states for event in events}
+        return states if more == states else self._closure(more)
