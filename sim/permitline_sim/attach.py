@@ -103,7 +103,6 @@ class Attachment:
                 if node.id in between:
                     node._power_fabric()
                     node._only_repeat()
-                    node._only_repeat()
 
     def _tell_real_cycle(self, mn: Node, cycle_ns: int) -> None:
         """A foreign node would miss the SoC of a cycle that is only simulated."""

@@ -1,5 +1,6 @@
 """One of our nodes on the interface "ours": on simulated RTL or in software."""
 
+import gc
 import threading
 import time
 from contextlib import contextmanager
@@ -38,6 +39,8 @@ def running(fabric, node, make):
             application = twin.application
             yield application, lambda condition: run_until(twin, condition, explain)
         return
+    # A full collection of all that pytest holds would stop the link layer for a whole cycle.
+    gc.freeze()
     with SoftwareBus("ours") as bus:
         application = make(bus)
         thread = threading.Thread(target=application.run)

@@ -22,7 +22,7 @@ def test_reads_writes_and_aborts(namespace, tmp_path, capsys):
     shutil.copy(XDD, tmp_path / "io.xdd")
     (tmp_path / "key").write_text(KEY.hex())
     signals = [input_row("ARC", MN, 0), output_row("GUN", MN, 0)]
-    line = network([1], cycle="50ms", speed="100M", foreign=[{"node": 1, "file": "io.xdd"}])
+    line = network([1], cycle="150ms", speed="100M", foreign=[{"node": 1, "file": "io.xdd"}])
     plant = write_plant(tmp_path, signals, [rule('"ARC"', "GUN")], [line], watchdog="5s")
     start_cn(namespace, tmp_path)
 

@@ -18,7 +18,9 @@ from permitline_ps.software_bus import Pins, SoftwareBus
 from permitline_sim.attach import Attachment, SingleNode
 from permitline_sim.twin import Twin
 from tests.ps_app.rig import line_plant
+from tests.support.foreign import mixed_plant
 from tests.support.namespaces import Namespace
+from tests.support.plants import input_row, output_row, rule
 from tests.support.processes import PERMITLINE, Program
 
 MS = 1_000_000
@@ -129,6 +131,15 @@ def test_the_command_runs_a_plant_from_its_standard_input(namespace, tmp_path):
     twin.shows(ALL="inhibit")
     twin.type("expect ALL permit\nend\n")
     assert twin.process.wait(120) == 1 and "expect ALL permit is untrue" in twin.err
+
+
+def test_a_foreign_node_is_outside_and_its_place_repeats_at_100_mbit(namespace, tmp_path):
+    signals = [input_row("IN", 1, 0), output_row("OUT", MN, 0)]
+    plant = mixed_plant(tmp_path, signals, [rule('"IN"', "OUT")], nodes=(7, 1), speed="100M")
+    arguments = ("attach", plant.path, "--interface", "twin", "--reply-timeout", "1ms")
+    twin = Program(namespace, tmp_path, "twin", *PERMITLINE, *arguments)
+    twin.logs("main/1 is PRE_OPERATIONAL_1")
+    assert "main/7 is" not in twin.err
 
 
 @pytest.mark.parametrize(
