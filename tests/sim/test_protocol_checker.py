@@ -28,6 +28,7 @@ from permitline_sim.cocotb_models import (
     Violation,
     on_wire,
 )
+from tests.core.powerlink import captures
 
 CN, MN = 5, 240
 CN_MAC, MN_MAC = b"\2cn\0\0\5", b"\2mn\0\0\0"
@@ -52,6 +53,10 @@ def command(order, node=CN):
 
 def reports(state, **more):
     return [POLL, replace(PRES, state=state, **more)]
+
+
+def says(state):
+    return [ASK_STATUS, StatusResponse(**OWN, state=state)]
 
 
 ENABLE, START = command(Command.ENABLE_READY_TO_OPERATE), command(Command.START_NODE)
@@ -111,8 +116,9 @@ BROKEN = [
     ("nmt", CN, [*BOOT, START, ENABLE, *reports(RUNNING)]),
     ("nmt", CN, [*BOOT, command(Command.ENABLE_READY_TO_OPERATE, 6), *reports(READY)]),
     ("nmt", CN, [*BOOT, ENABLE, *reports(READY), *reports(PRE_2), *reports(READY)]),
-    ("nmt", CN, [ASK_STATUS, StatusResponse(**OWN, state=PRE_2)]),
-    ("nmt", CN, [ASK_STATUS, StatusResponse(**OWN, state=0x77)]),
+    ("nmt", CN, says(PRE_2)),
+    ("nmt", CN, [*BOOT, ENABLE, *reports(READY), *says(READY), *says(PRE_1), *says(READY)]),
+    ("nmt", CN, says(0x77)),
     ("nmt", CN, [*BOOT, *reports(PRE_1)]),
     ("nmt", MN, [SOA, replace(SOA, state=RUNNING)]),
     ("cycle-order", MN, [SOC, POLL, SOC]),
@@ -149,12 +155,32 @@ def test_a_limit_can_be_given(rule, node, story, option):
     [
         [*BOOT, ENABLE, START, *reports(PRE_2), *reports(READY), *reports(RUNNING, ready=1)],
         [*BOOT, ENABLE, START, *reports(RUNNING), ASK_IDENT, IDENT, SOC, *reports(PRE_2)],
+        [*BOOT, *reports(PRE_2), ENABLE, *reports(READY), *says(PRE_2), *reports(READY)],
         [*BOOT, command(Command.RESET_NODE), SOC, SOC, *reports(PRE_2, payload=bytes(9))],
         [*BOOT, ASK_ANY, Data(**OWN, destination=MN, service=5), ASK_ANY, on_wire(ETHERNET)],
     ],
 )
 def test_a_cn_may_lag_fall_back_be_configured_anew_and_use_its_slot(story):
     assert play(CN, story) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "cn"),
+    [
+        ("openpowerlink-boot.pcapng", 1),
+        ("EPL_Example.cap", 17),
+        ("1CN-with-ObjectMapping-PDO.pcapng", 1),
+    ],
+)
+def test_real_nodes_break_no_rule(name, cn):
+    """A capture has no preamble or FCS, and its times are too coarse to judge."""
+    found = captures.read(captures.FOLDER / name, limit=2000)
+    for node in (cn, MN):
+        link = SimpleNamespace(byte_ns=80, clock_ns=40, listeners=[])
+        checker = Checker(link, node, ignore=["gap", "latency", "soc-period"])
+        for data in found:
+            link.listeners[0](Packet(0, 0, on_wire(data), from_design=data[16] == node))
+        assert checker.checked > 200
 
 
 def test_an_unknown_rule_is_refused():

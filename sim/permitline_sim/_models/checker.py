@@ -210,7 +210,7 @@ class Checker:
     def _contents(self, frame: Frame) -> Findings:
         if isinstance(frame, (frames.PRes, frames.SoA, *_RESPONSES)):
             before = self._states.state
-            if not self._states.report(frame.state):
+            if not self._states.report(type(frame), frame.state):
                 yield "nmt", f"reports {_name(frame.state)} after {before.name}, without a cause"
         if isinstance(frame, frames.PRes):
             if frame.state not in wire.ISOCHRONOUS_STATES:

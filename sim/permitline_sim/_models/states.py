@@ -11,6 +11,7 @@ from permitline._powerlink.wire import MN, State
 
 _UNSEEN = (Event.DONE, Event.ERROR, Event.SILENCE, Event.SOA)
 """A CN can have had these without a sign on the wire. To answer at all, it has heard a SoA."""
+_PREPARED = (frames.IdentResponse, frames.StatusResponse)
 _MOST_COMMANDS = 32
 
 
@@ -18,10 +19,12 @@ class StateTracker:
     """A CN may be slow to follow a command, or pass one over. It may not make one up."""
 
     def __init__(self, node: int, state: State) -> None:
-        self.state = state
+        self.state = State(state)
         self._node = node
         self._commands: deque[Order] = deque(maxlen=_MOST_COMMANDS)
         self._heard_soc = False
+        self._left = state
+        self._behind: set[type[Frame]] = set()
 
     def hear(self, frame: Frame) -> None:
         if isinstance(frame, frames.SoC):
@@ -29,14 +32,22 @@ class StateTracker:
         elif isinstance(frame, frames.NmtCommand) and (order := nmt.order_for(frame, self._node)):
             self._commands.append(order)
 
-    def report(self, code: int) -> bool:
-        """Take the state that the node reports. Returns whether it could get there."""
+    def report(self, kind: type[Frame], code: int) -> bool:
+        """Take the state that a frame reports. Returns whether the node could get there.
+
+        A response is prepared in advance, so it may still show the state that a PRes has left.
+        openPOWERLINK's does.
+        """
         before, state = self.state, nmt.state_of(code)
         if state is State.OFF:
             return False
-        self.state = state
+        if kind in self._behind and state is self._left:
+            return True
+        self._behind.discard(kind)
         if state is before:
             return True
+        self.state, self._left = state, before
+        self._behind = set(_PREPARED if kind is frames.PRes else ())
         if self._node == MN:
             return state in (State.PRE_OPERATIONAL_1, nmt.MN.get((before, Event.DONE)))
         legal = self._use_commands(before, state)
