@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import select
 import sys
@@ -207,6 +208,10 @@ class SoftwareBus:
             os.eventfd_write(self._alarm, 1)
 
     def _run(self) -> None:
+        # Among real-time threads of one priority, none gives way to another.
+        if priority := os.sched_getparam(0).sched_priority:
+            with contextlib.suppress(OSError):
+                os.sched_setparam(0, os.sched_param(priority + 1))
         try:
             while self._sleep():
                 pass
