@@ -411,6 +411,10 @@ class Driver:
         self.write(reg.HOLD, node)
         return words.PEER.unpack(self.read(reg.HELD))
 
+    def held_is_of(self, version: int) -> bool:
+        """Whether the held payload has that mapping version. Only the high nibble must agree."""
+        return self.read(reg.HELD_VERSION) == version >> 4
+
     def held_payload(self, node: int, held: SimpleNamespace, limit: int) -> bytes:
         channel = self._channels[node]
         start = channel["address"] + held.buffer * channel["words"]

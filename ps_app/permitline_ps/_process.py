@@ -10,6 +10,7 @@ from permitline._fabric import words
 from permitline._powerlink import mapping, wire
 from permitline._powerlink.dictionary import Abort, Dictionary, SdoError
 from permitline._powerlink.mapping import OWN, Pdo
+from permitline._powerlink.signalling import Code
 
 from ._driver import Driver
 
@@ -23,8 +24,8 @@ class ProcessData:
     def __init__(self, driver: Driver, objects: Dictionary, sources: Mapping[int, int]) -> None:
         self.sent = _NOTHING
         self.received: dict[int, Pdo] = {}
-        self.short: set[int] = set()
-        """The nodes whose last valid payload was shorter than its mapping."""
+        self.misfits: dict[int, Code] = {}
+        """The nodes whose last valid payload did not fit its mapping, and why."""
         self.was_polled = False
         self.acknowledge: int | None = None
         """The EA of the PReq that the last `sample` found, if it found one."""
@@ -59,15 +60,17 @@ class ProcessData:
             if node == OWN:
                 self.was_polled, self.acknowledge = True, held.exception
             if use and held.ready and (pdo := self.received.get(node)):
-                if pdo.unpack(self._objects, self._driver.held_payload(node, held, pdo.size)):
-                    self.short.discard(node)
+                if not self._driver.held_is_of(pdo.version):
+                    self.misfits[node] = Code.PDO_VERSION
+                elif pdo.unpack(self._objects, self._driver.held_payload(node, held, pdo.size)):
+                    self.misfits.pop(node, None)
                     taken.add(node)
                 else:
-                    self.short.add(node)
+                    self.misfits[node] = Code.SHORT_PDO
         return taken
 
     def forget(self) -> None:
-        self.short.clear()
+        self.misfits.clear()
         for pdo in self.received.values():
             pdo.forget(self._objects)
 
@@ -90,7 +93,7 @@ class ProcessData:
             source = self._sources.get(node, 0)
             self._driver.open_channel(node, min(size, wire.MAX_PAYLOAD_BYTES), source)
         self._marks = {node: _mark(self._driver.hold(node)) for node in listened}
-        self.short.clear()
+        self.misfits.clear()
 
 
 def _mark(held: SimpleNamespace) -> tuple[int, int]:

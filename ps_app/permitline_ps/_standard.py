@@ -104,12 +104,13 @@ class Standard(Controlled):
             self._map()
         if state not in ISOCHRONOUS_STATES:
             return NEVER
-        was_short = bool(process.short)
+        had_misfits = bool(process.misfits)
         taken = process.sample(use=state is State.OPERATIONAL)
         if process.acknowledge is not None:
             self.errors.acknowledge(process.acknowledge)
-        if process.short or was_short or taken:
-            self._condition(Code.SHORT_PDO, bool(process.short))
+        if process.misfits or had_misfits or taken:
+            for code in (Code.SHORT_PDO, Code.PDO_VERSION):
+                self._condition(code, code in process.misfits.values())
         # An MN need not tell a node that it is async-only, so no PReq is missed before the first.
         if not self._expects_polls and (process.was_polled or self._chain.time_ns is not None):
             self._expect_polls(True)

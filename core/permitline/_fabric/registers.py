@@ -316,6 +316,7 @@ MULTIPLEX = _register(
         Field("async_only", 1, "CN: no PReq is due"),
     ),
 )
+HELD_VERSION = _register("HELD_VERSION", RO, "The main PDO version of HELD's frame", 4)
 
 # Memories
 

@@ -36,6 +36,7 @@ class Code(IntEnum):
     COLLISION = 0x8163
     CRC = 0x8164
     SHORT_PDO = 0x8210
+    PDO_VERSION = 0x8211
     LOST_PREQ = 0x8242
     LOST_SOA = 0x8244
     LOST_SOC = 0x8245

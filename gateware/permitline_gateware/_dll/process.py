@@ -13,6 +13,7 @@ from .parser import FRAMES, field
 
 CHANNEL = struct(words.CHANNEL)
 PEER = struct(words.PEER)
+_KEPT = data.StructLayout({"peer": PEER, "version": 4})
 _FIRST_WORD = wire.PAYLOAD_OFFSET // 4
 
 HEARD = wiring.Signature(
@@ -73,6 +74,7 @@ class ProcessData(wiring.Component):
         registers.PROCESS,
         registers.HOLD,
         registers.HELD,
+        registers.HELD_VERSION,
     )
 
     def __init__(self) -> None:
@@ -92,7 +94,7 @@ class ProcessData(wiring.Component):
         m = Module()
         i, csr = self.i, self.csr
         m.submodules.channels = channels = block_ram(CHANNEL, words.NODE_IDS, contended=True)
-        m.submodules.peers = peers = block_ram(PEER, words.NODE_IDS, contended=True)
+        m.submodules.peers = peers = block_ram(_KEPT, words.NODE_IDS, contended=True)
         m.submodules.buffers = buffers = block_ram(32, words.PROCESS_WORDS)
         ports.serve_writes(m, csr.channels, channels.write_port())
         ports.serve_reads(m, csr.channels, channels.read_port())
@@ -104,7 +106,7 @@ class ProcessData(wiring.Component):
             lookup.answer.watch.eq(looked_up.watch),
             lookup.answer.multiplexed.eq(looked_up.multiplexed),
             lookup.answer.frames.eq(
-                read_registered(m, peers.read_port(), lookup.node, lookup.read).frames
+                read_registered(m, peers.read_port(), lookup.node, lookup.read).peer.frames
             ),
         ]
 
@@ -114,9 +116,9 @@ class ProcessData(wiring.Component):
             m.d.sync += held_channel.eq(csr.hold.data)
         asked = Mux(holding, held_channel, csr.peers.address)
         answer = read_registered(m, peers.read_port(), asked, holding | csr.peers.read)
-        m.d.comb += csr.peers.rdata.eq(answer)
+        m.d.comb += csr.peers.rdata.eq(answer.peer)
         with m.If(delayed(m, holding, 2, name="hold_read")):
-            m.d.sync += csr.held.eq(answer)
+            m.d.sync += [csr.held.eq(answer.peer), csr.held_version.eq(answer.version)]
 
         # The first payload word is complete 11 clocks after the source; this takes 7.
         step = [i.addressed]
@@ -130,7 +132,7 @@ class ProcessData(wiring.Component):
                 wanted.eq(i.kind.pres & i.source.any() & ~i.from_me | i.kind.preq & i.to_me),
             ]
         stored = read_registered(m, channels.read_port(), number, step[1])
-        peer = read_registered(m, peers.read_port(), number, step[1], name="peer")
+        peer = read_registered(m, peers.read_port(), number, step[1], name="peer").peer
 
         odd = Data()
         is_held = Data()
@@ -179,7 +181,7 @@ class ProcessData(wiring.Component):
         fits_frame = delayed(m, needed <= i.length, name="fits_frame")
 
         commit = peers.write_port()
-        fresh = commit.data
+        fresh = commit.data.peer
         sound = fits_frame & fits_buffer
         flags, request = field(i, wire.FLAGS), field(i, wire.PRIORITY_AND_COUNT)
         news = ("state", "request", "exception")
@@ -198,6 +200,7 @@ class ProcessData(wiring.Component):
                 fresh.request.eq(Cat(request[:3], request[3:6].all())),
                 fresh.exception.eq(Mux(i.kind.pres, flags[wire.EN_BIT], flags[wire.EA_BIT])),
                 fresh.ready.eq(flags[0]),
+                commit.data.version.eq(field(i, wire.PDO_VERSION)[4:]),
                 fresh.buffer.eq(spare),
                 fresh.frames.eq(peer.frames + 1),
             ]

@@ -23,11 +23,13 @@ class ProcessData:
         self._channels = file.memories[reg.CHANNELS.name]
         self._peers = file.memories[reg.PEERS.name]
         self._buffers = memoryview(file.memories[reg.PROCESS.name]).cast("B")
+        self._versions = bytearray(words.NODE_IDS)
         self._held = 0
         file.on_write(self._hold, reg.HOLD)
 
     def _hold(self, number: int) -> None:
         self._held, self._file[reg.HELD] = number, self._peers[number]
+        self._file[reg.HELD_VERSION] = self._versions[number] >> 4
 
     def store(self, number: int, frame: bytes) -> None:
         """`number` is the sender of a PRes, or 0 for the PReq to this node."""
@@ -45,6 +47,7 @@ class ProcessData:
         place[:] = frame[wire.PAYLOAD_OFFSET : wire.PAYLOAD_OFFSET + len(place)]
 
         flags, request = frame[wire.FLAGS.offset], frame[wire.PRIORITY_AND_COUNT.offset]
+        self._versions[number] = frame[wire.PDO_VERSION.offset]
         self._peers[number] = words.PEER.pack(
             size=size,
             state=frame[wire.STATE.offset],

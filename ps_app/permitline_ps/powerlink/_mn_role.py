@@ -107,10 +107,14 @@ class ManagerRole(Manager):
         driver, valid = self._driver, set()
         for node, pdo in self.image.received.items():
             if self._is_running(node) and (held := driver.hold(node)).ready:
-                is_whole = pdo.unpack(self.dictionary, driver.held_payload(node, held, pdo.size))
-                text = f"its PRes has {held.size} bytes, and {pdo.size} are mapped"
-                self.host.diagnostics.set("mapping", node, not is_whole, text)
-                valid |= {node} if is_whole else set()
+                flaw = ""
+                if not driver.held_is_of(pdo.version):
+                    flaw = f"its PRes does not have the mapping version {pdo.version:#04x}"
+                elif pdo.unpack(self.dictionary, driver.held_payload(node, held, pdo.size)):
+                    valid.add(node)
+                else:
+                    flaw = f"its PRes has {held.size} bytes, and {pdo.size} are mapped"
+                self.host.diagnostics.set("mapping", node, bool(flaw), flaw)
         self.keep_fresh(frozenset(valid))
 
     def _publish(self) -> None:

@@ -52,6 +52,12 @@ def test_process_data_flows_both_ways_and_only_while_valid(tmp_path):
         assert (node[OUT], node.is_fresh()) == (0x10, False)
         mn.send_data(b"")
         assert decode_entries(mn.status().entries)[0].code == 0x8210
+        mn.polls[5] = frames.PReq(destination=5, ready=1, pdo_version=0x10, payload=b"\x28")
+        mn.spin(3)
+        assert (node[OUT], mn.status().error_register & 1) == (0x10, 1)
+        mn.polls[5] = frames.PReq(destination=5, ready=1, pdo_version=0x0F, payload=b"\x29")
+        mn.spin(3)
+        assert node[OUT] == 0x29
         mn.send_data(b"\x30")
         assert (node[OUT], mn.status().error_register) == (0x30, 0)
         node.valid = False
