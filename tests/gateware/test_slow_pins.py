@@ -78,6 +78,16 @@ async def test_txc_follows_the_speed(dut):
     assert (await halves(), dut.slow.value) == ((0.5, 0.5), 0)
 
 
+async def test_the_data_leads_txc_by_a_clock(dut):
+    node, near, _ = await start(dut)
+    await node.become_controlled(ME)
+    await near.source.send(GmiiFrame.from_payload(PREQ))
+    for port in (1, 0):
+        began = await rise(dut[f"port{port}_tx_ctl"])
+        assert await rise(dut.tx_clk) - began == PERIOD_FS
+    await clocks(FRAME_CLOCKS + 20)
+
+
 @pytest.mark.parametrize(("ppm", "eighths"), [(-200, 3), (-200, 20), (-200, 28), (200, 12)])
 async def test_the_longest_frame_at_the_largest_slip(dut, ppm, eighths):
     node, near, far = await start(dut, ppm, eighths * PERIOD_FS // 8 + 1000)

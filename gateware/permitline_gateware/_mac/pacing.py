@@ -27,16 +27,17 @@ class Beat(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         o, slow = self.o, self.slow
-        # Bit n is set in the clock before the nibble's clock n.
+        # Bit n is set in the clock before the nibble's clock n. The pins, behind the hub's
+        # register, have it in clocks 1 to 5.
         coming = Signal(NIBBLE)
         m.d.sync += [
             coming.eq(Cat(~coming[:-1].any(), coming) & slow.replicate(NIBBLE)),
             o.slow.eq(slow),
             o.rest.eq(coming[:-1].any()),
-            o.early.eq(coming[:2].any()),
-            o.late.eq(coming[2:].any()),
-            self.clock_rise.eq(~slow | coming[1:4].any()),
-            self.clock_fall.eq(coming[1:3].any()),
+            o.early.eq(coming[1:3].any()),
+            o.late.eq(coming[3:].any() | coming[0]),
+            self.clock_rise.eq(~slow | coming[2:].any()),
+            self.clock_fall.eq(coming[2:4].any()),
         ]
         return m
 
