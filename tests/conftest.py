@@ -3,8 +3,6 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support.namespaces import UNPRIVILEGED
-
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -19,7 +17,7 @@ settings.load_profile("seeded")
 def pytest_runtest_makereport():
     """CI installs everything that the tests need, so a skip there hides a broken set-up."""
     report = yield
-    if report.skipped and os.environ.get("CI") and UNPRIVILEGED not in str(report.longrepr):
+    if report.skipped and os.environ.get("CI"):
         report.outcome = "failed"
         report.longrepr = f"skipped under CI: {report.longrepr}"
     return report

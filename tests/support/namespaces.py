@@ -11,7 +11,6 @@ import pytest
 
 from tests.support.processes import eventually
 
-UNPRIVILEGED = "making a network namespace needs root"
 
 _CLONE_NEWNET = 0x4000_0000
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -40,7 +39,7 @@ class Namespace:
         outer = _own_namespace()
         try:
             if _libc.unshare(_CLONE_NEWNET):
-                pytest.skip(UNPRIVILEGED)
+                pytest.skip("making a network namespace needs root")
             self._fd = _own_namespace()
             for scope in ("all", "default"):
                 switch = Path(f"/proc/sys/net/ipv6/conf/{scope}/disable_ipv6")

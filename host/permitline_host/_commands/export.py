@@ -1,4 +1,4 @@
-"""Write a plant's files for Phoebus and the Archiver Appliance.
+"""Write a plant's files for Phoebus, the Archiver Appliance and POWERLINK tools.
 
 These are the alarm tree, the displays, the list of PVs to archive, and a table of all PVs. With
 --submit, the exit status is 1 unless the appliance accepts every PV.
