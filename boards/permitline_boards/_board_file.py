@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 from permitline._fabric.tables import INPUTS, OUTPUTS
 from permitline._reader.toml import Table, read_toml
@@ -50,13 +49,13 @@ def load_board(source: str | os.PathLike[str]) -> Board:
         choices = ", ".join(map(str, _OSCILLATORS_MHZ))
         raise top.error(f"'oscillator_mhz' must be one of {choices}, not {mhz}", "oscillator_mhz")
 
-    pins = _Pins(part, device, _standards(_Section(top, "banks"), device))
+    pins = _Pins(part, device, _standards(_section(top, "banks"), device))
     pins.take_clock(top, "oscillator")
     pins.take(top, "hold_low", 0, _MAX_HELD)
     _ports(top, pins)
-    inputs, leds, phy = _Section(top, "inputs"), _Section(top, "leds"), _Section(top, "phy")
+    inputs, leds, phy = _section(top, "inputs"), _section(top, "leds"), _section(top, "phy")
     _inputs(inputs, pins)
-    _outputs(_Section(top, "outputs"), pins)
+    _outputs(_section(top, "outputs"), pins)
     leds.allow(("lit", *LEDS), _TOP_KEYS)
     for role in LEDS:
         pins.take(leds, role, 0, 1, f"led_{role}")
@@ -69,7 +68,7 @@ def load_board(source: str | os.PathLike[str]) -> Board:
         settle_ns=inputs.duration("settle", 10, MS),
         leds_lit_high=leds.choice("lit", ("high", "low")) == "high",
         pins=pins.ports,
-        ps=_ps(_Section(top, "ps")),
+        ps=_ps(_section(top, "ps")),
     )
 
 
@@ -81,19 +80,10 @@ def _locate(source: str) -> Path:
     raise InputError(f"{quote(source)} is neither a board nor a file{hint(source, names())}")
 
 
-class _Section(Table):
-    """A [table] of the file, which must be there."""
-
-    def __init__(self, top: Table, name: str) -> None:
-        self.values: Any = top.raw(name) if name in top else None
-        if type(self.values) is not dict:
-            raise top.error(f"a board needs a table [{name}]", name)
-        super().__init__(self.values, (name,), top._lines, top.path)
-
-    def raw(self, key: str, default: object = None) -> Any:
-        if key not in self and default is None:
-            raise self.error(f"the key '{key}' is missing from [{self._key[0]}]")
-        return super().raw(key, default)
+def _section(top: Table, name: str) -> Table:
+    if name not in top:
+        raise top.error(f"a board needs a table [{name}]", name)
+    return top.table(name)
 
 
 class _Pins:
@@ -209,12 +199,12 @@ def _phy(table: Table) -> Phy:
     )
 
 
-def _ps(table: _Section) -> dict[str, str]:
-    for key in table.values:
+def _ps(table: Table) -> dict[str, str]:
+    for key in table:
         if not re.fullmatch(r"preset|PCW_[A-Z0-9_]{1,80}", key):
             cause = f"{quote(key)} is neither 'preset' nor a PCW_ parameter of the Zynq's PS"
             raise table.error(cause, key)
         value = table.get(key, str)
         if not (value.isascii() and value.isprintable() and len(value) <= 200):
             raise table.error(f"'{key}' takes up to 200 printable ASCII characters", key)
-    return {key: table.get(key, str) for key in table.values}
+    return {key: table.get(key, str) for key in table}

@@ -46,17 +46,7 @@ def load_settings(path: Path | None) -> Settings:
     if (version := top.get("format", int)) != FORMAT:
         raise top.error(f"this release reads settings of format {FORMAT}, not {version}", "format")
     top.allow(("format", *_SECTIONS))
-    return Settings(
-        **{key: read(_section(top, key)) for key, read in _SECTIONS.items() if key in top}
-    )
-
-
-def _section(parent: Table, key: str) -> Table:
-    values = parent.raw(key, {})
-    if type(values) is not dict:
-        header = ".".join(map(str, (*parent._key, key)))
-        raise parent.error(f"'{key}' is a table headed [{header}], in single brackets", key)
-    return Table(values, (*parent._key, key), parent._lines, parent.path)
+    return Settings(**{key: read(top.table(key)) for key, read in _SECTIONS.items() if key in top})
 
 
 def _require(table: Table, *keys: str, optional: Sequence[str]) -> None:
@@ -151,7 +141,7 @@ def _kafka(table: Table) -> KafkaSettings:
     if not re.fullmatch(r"[A-Za-z0-9._-]{0,200}", topic):
         cause = f"a topic has up to 200 ASCII letters, digits and . _ -, unlike {quote(topic)}"
         raise table.error(cause, "topic")
-    options = _section(table, "options")
+    options = table.table("options")
     for key, value in options._values.items():
         if type(value) not in (str, int, bool):
             cause = "an option is text, a whole number, true or false; put a dotted key in quotes"

@@ -12,6 +12,7 @@ from permitline._device.pdo import Address, Mapped
 from permitline._fabric.words import MOST_TURNS
 from permitline._powerlink import datatypes, wire
 from permitline._powerlink.mapping import word as mapping_word
+from permitline._powerlink.profile import Feature
 from permitline._reader.toml import Table
 from permitline._text import counted
 from permitline._units import SECOND, US
@@ -20,10 +21,9 @@ from permitline.foreign import Entries, ForeignNode
 
 _ACCESS = ("continuous", "multiplexed", "async-only")
 _FEATURES, _TIMING = (0x1F82, 0), 0x1F98
-_ISOCHRONOUS, _SDO_BY_ASND, _MULTIPLEXING = 0, 2, 9
 _NEEDED = {
-    "continuous": {_ISOCHRONOUS: "be polled"},
-    "multiplexed": {_ISOCHRONOUS: "be polled", _MULTIPLEXING: "be multiplexed"},
+    "continuous": {Feature.ISOCHRONOUS: "be polled"},
+    "multiplexed": {Feature.ISOCHRONOUS: "be polled", Feature.MULTIPLEXED: "be multiplexed"},
     "async-only": {},
 }
 _LEAST_PAYLOAD = wire.MIN_FRAME_BYTES - wire.PAYLOAD_OFFSET
@@ -50,8 +50,11 @@ class Described:
         if flaws := [text for text in device.warnings if _INCOMPLETE not in text]:
             raise table.error(f"the device file has a flaw: {flaws[0]}", "file")
         features = device.numbers.get(_FEATURES, 0)
-        for bit, what in {_SDO_BY_ASND: "take SDO by ASnd", **_NEEDED[self._access]}.items():
-            if not features >> bit & 1:
+        for needed, what in {
+            Feature.SDO_BY_ASND: "take SDO by ASnd",
+            **_NEEDED[self._access],
+        }.items():
+            if not features & needed:
                 raise table.error(f"node {node} cannot {what}, by its object 0x1F82", "file")
         with table.blame("file"):
             self._mapped = {direction: self._own_mapping(direction) for direction in _MAPPINGS}

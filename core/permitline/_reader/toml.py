@@ -47,6 +47,9 @@ class Table:
     def __contains__(self, key: str) -> bool:
         return key in self._values
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
     def line(self, *key: str | int) -> int:
         """Where a key or list item stands; for one that is absent, where its parent does."""
         full = self._key + key
@@ -113,6 +116,14 @@ class Table:
             least, most, given = map(format_duration, (least_ns, most_ns, value))
             raise self.error(f"'{key}' must be from {least} to {most}, not {given}", key)
         return value
+
+    def table(self, key: str) -> Table:
+        """The table headed `[key]`, or an empty one."""
+        values = self.raw(key, {})
+        if type(values) is not dict:
+            header = ".".join(map(str, (*self._key, key)))
+            raise self.error(f"'{key}' is a table headed [{header}], in single brackets", key)
+        return Table(values, (*self._key, key), self._lines, self.path)
 
     def tables(self, key: str, limit: int) -> list[Table]:
         values = self.raw(key, [])

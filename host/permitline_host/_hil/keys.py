@@ -15,11 +15,8 @@ MAX_VOLTS = 1000
 
 
 def section(top: Table, key: str, keys: Sequence[str]) -> Table:
-    """The table headed `[key]`, or an empty one."""
-    values = top.raw(key, {})
-    if type(values) is not dict:
-        raise top.error(f"'{key}' is a table headed [{key}], in single brackets", key)
-    table = Table(values, (key,), top._lines, top.path)
+    """The table headed `[key]`, or an empty one, with no other keys than these."""
+    table = top.table(key)
     table.allow(keys)
     return table
 

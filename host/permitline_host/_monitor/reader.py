@@ -15,7 +15,7 @@ from permitline.errors import InputError
 
 from .._channels import CA, PVA
 from .._pvs import Group
-from .._settings import _section, _time
+from .._settings import _time
 from . import keys
 from .model import MONITORED, MonitorFile, Point, Subject, Timing
 from .points import BY_MODE, KEYS, Entry, group_path, pv_name, read_points
@@ -45,7 +45,7 @@ def load_monitor(source: str | os.PathLike[str]) -> MonitorFile:
         raise top.error(cause, "format")
     top.allow((*_TOP_KEYS, *_TABLES, "cycle", "mode", "group"))
     top.get("pv_prefix", str)
-    prefix, timing = _pv_prefix(top, ""), _timing(_section(top, "cycle"))
+    prefix, timing = _pv_prefix(top, ""), _timing(top.table("cycle"))
     points = _points(top, timing.pv is not None)
     file = MonitorFile(
         path=path,
@@ -94,7 +94,7 @@ def _timing(table: Table) -> Timing:
 def _mode_pv(top: Table) -> str | None:
     if "mode" not in top:
         return None
-    table = _section(top, "mode")
+    table = top.table("mode")
     table.allow(("pv",), _TOP_KEYS)
     entry = _entry(table)
     entry.need("pv")

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from permitline._fabric.compiler import check_capacity
-from permitline.errors import InputError
 from permitline.plant import Plant, load_plant
+from permitline_host._report import folder
 
 from .._build import verilog_digest
 from .._stand_in import stand_ins
@@ -48,8 +48,6 @@ def checked_plant(source: str) -> Plant:
 
 def prepare_folder(out: Path, names: Iterable[str], plant: Plant, *others: Path | None) -> None:
     """Removes the files of an earlier run, which must not pass for this one's."""
-    if out.exists() and not out.is_dir():
-        raise InputError("--out must be a folder, and this is a file", out)
     sources = {
         plant.path,
         *others,
@@ -57,13 +55,7 @@ def prepare_folder(out: Path, names: Iterable[str], plant: Plant, *others: Path 
         *(s.path for s in plant.outputs),
         *(node.path for network in plant.networks for node in network.foreign),
     }
-    targets = [out / name for name in names]
-    for target in targets:
-        if target.exists() and any(path and target.samefile(path) for path in sources):
-            raise InputError("the results would overwrite this input; choose another --out", target)
-    out.mkdir(parents=True, exist_ok=True)
-    for target in targets:
-        target.unlink(missing_ok=True)
+    folder.prepare_folder(out, names, list(sources))
 
 
 def provenance(plant: Plant, seed: int) -> dict[str, Any]:
