@@ -7,6 +7,7 @@ from typing import Protocol
 
 from permitline._fabric import registers as reg
 from permitline._fabric.compiler import compile_node
+from permitline._fabric.tables import CLOCK_NS
 from permitline._powerlink.wire import MN, State
 from permitline.plant import Input, Output, Plant
 
@@ -16,9 +17,12 @@ from ._driver import MIN_PAYLOAD_BYTES, Driver, FabricError, Irq
 from ._interlock import Interlock
 from ._recorder import Recorder
 from ._self_test import self_test
+from ._tables import has_output_lanes
 from .bus import Bus, fitted_plan
 
 _KICKS_PER_WATCHDOG = 4
+_RECALL_CYCLES = 3
+"""Two whole PReqs at least, so that one may be lost."""
 _LOCAL_MAC_PREFIX = b"\x02PL"
 _MISSED = Irq.INBOX | Irq.SLOT_DONE | Irq.PEER | Irq.PEER_FAULT | Irq.DLL_FAULT | Irq.ENGINE
 """What may have happened before a take-over, with its interrupt already taken."""
@@ -99,6 +103,7 @@ class Node:
 
     def _start_cold(self) -> None:
         self.state = State.INITIALISING
+        self._recall_foreign_permits()
         self.driver.silence()
         if failure := self_test(self.driver):
             self.sound = False
@@ -204,8 +209,24 @@ class Node:
 
     def shut_down(self) -> None:
         self.driver.write(reg.PS_PERMIT, 0)
+        self._recall_foreign_permits()
         self.enter(State.OFF, Irq(0))
         self.driver.enable_interrupts(Irq(0))
+
+    def _recall_foreign_permits(self) -> None:
+        """Before the cycle ends, since a foreign node may keep what its last PReq said.
+
+        Only the fabric is asked: it may be running another plant.
+        """
+        driver, bus = self.driver, self.bus
+        if driver.read(reg.NMT_STATE) != State.OPERATIONAL or not has_output_lanes(bus):
+            return
+        # In this state the cycle goes on, and the engine inhibits.
+        driver.write(reg.NMT_STATE, State.READY_TO_OPERATE)
+        driver.write(reg.IRQ_ENABLE, 0)
+        end_ns = bus.now_ns() + _RECALL_CYCLES * driver.read(reg.CYCLE) * CLOCK_NS
+        while (left_ns := end_ns - bus.now_ns()) > 0:
+            bus.wait(left_ns)
 
     def _kick(self) -> None:
         self._kicked_ns = self.bus.now_ns()

@@ -128,12 +128,23 @@ class ForeignStation(PlantStation):
             self._stop_polling()
         super()._check_identity(ident)
 
-    def _resume(self) -> Steps[None]:
-        """The last application has checked it. Its MAC address is needed for the next PReq."""
+    def _identify_again(self) -> Steps[IdentResponse]:
         ident = yield from self.remote.ask(self.remote.invite(Request.IDENT), IdentResponse)
         super()._check_identity(ident)
         if not self._configurator.is_shown(ident):
             raise Setback("configuration", "it runs another configuration")
+        return ident
+
+    def _confirm(self) -> Steps[None]:
+        """Since its first check it may have rebooted or been swapped, and come back by itself."""
+        if (yield from self._identify_again()).source_mac != self._mac:
+            raise Setback()
+        if difference := (yield from self._configurator.read_back()):
+            raise Setback("configuration", f"{difference}; it is not started")
+
+    def _resume(self) -> Steps[None]:
+        """The last application has checked it. Its MAC address is needed for the next PReq."""
+        ident = yield from self._identify_again()
         self.ident, self._mac = ident, ident.source_mac
         # Whatever it has signalled last is fetched again, rather than lost.
         self.remote.exception_acknowledge = 1 - self._peer.exception

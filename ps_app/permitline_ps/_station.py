@@ -345,6 +345,7 @@ class Station:
 
     def _start(self) -> Steps[None]:
         yield from self._move(Order.ENABLE_READY_TO_OPERATE, State.READY_TO_OPERATE)
+        yield from self._confirm()
         self._be_ready()
         self._allowed = self._mn.waiting_states
         yield from self._idle(self._may_start)
@@ -354,6 +355,10 @@ class Station:
             # A reset that follows at once must find this node's data valid on every other node.
             yield from self.remote.wait(timeout_ns=2 * self._mn.cycle_ns)
         self._be_started()
+
+    def _confirm(self) -> Steps[None]:
+        """The node is READY_TO_OPERATE, so from here on no reboot of it can go unnoticed."""
+        yield from ()
 
     def _be_ready(self) -> None:
         self.stage = Stage.READY

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from permitline._fabric import registers as reg
 from permitline._fabric.compiler import NodeTables
 from permitline._fabric.registers import Window
-from permitline._fabric.tables import ROW_STRIDE_WORDS
+from permitline._fabric.tables import ROW_STRIDE_WORDS, SETTING_WORDS, Setting
 
 from .bus import Bus
 
@@ -37,6 +37,11 @@ def difference(bus: Bus, contents: Contents) -> str | None:
             if bus.read_block(_address(window, index), len(row)) != list(row):
                 return f"row {index} of {window.name}"
     return None
+
+
+def has_output_lanes(bus: Bus) -> bool:
+    """Whether the fabric's settings send permits to a foreign node."""
+    return any(bus.read_block(_address(reg.SETTINGS, Setting.OUTPUT_LANES), SETTING_WORDS))
 
 
 def _address(window: Window, index: int) -> int:

@@ -10,9 +10,10 @@ from permitline._powerlink.dictionary import Abort
 from permitline._powerlink.mapping import word
 from permitline._powerlink.nmt import Order
 from permitline.commands import Reset
+from permitline_ps._station import Stage
 from permitline_ps.application import NodeApplication
 from permitline_ps.powerlink import ControlledNode, ObjectDictionary, SdoError, State
-from tests.ps_app.rig import MN, MS, Rig
+from tests.ps_app.rig import MN, MS, Rig, line_plant
 from tests.support.foreign import io_module, mixed_plant
 from tests.support.plants import input_row, output_row, rule
 
@@ -28,14 +29,14 @@ class Mixed(Rig):
     """`prepare` may make a foreign node other than its file says."""
 
     def __init__(self, folder, prepare=lambda cn: None, signals=SIGNALS, **keys):
-        self.prepare = prepare
+        self.prepare, self.other = prepare, None
         plant = mixed_plant(folder, signals, RULES, schedule="polled", **keys)
         super().__init__(plant, application=self._make)
         self.heard = self.listen()
 
     def _make(self, bus, plant, network, node):
         if not (foreign := plant.network(network).foreign_node(node)):
-            return NodeApplication(bus, plant, network, node)
+            return NodeApplication(bus, self.other or plant, network, node)
         cn = ControlledNode(bus, node, ObjectDictionary.from_file(foreign.path), speed_mbit=1000)
         self.prepare(cn)
         return cn
@@ -180,3 +181,42 @@ def test_no_write_that_bears_on_a_permit_is_passed_on(tmp_path):
         assert rig.events("command")[-1].text == "node 1 0x1300/0 = e7 03 00 00 by ada (a test)"
         rig.access(8, 0x1C14, 0, bytes(4))
         assert (rig.mn.ready, rig.state("GUN"), rig.problems()) == (True, "permit", set())
+
+
+def is_checked(station):
+    return station.stage >= Stage.CONFIGURED
+
+
+def test_a_node_that_reboots_after_its_check_is_checked_again(tmp_path):
+    """Its file's mapping lacks HOT, whose bit would be 0 for ever, and so healthy."""
+    signals = [*SIGNALS, input_row("HOT", 7, 8, healthy=0)]
+    with Mixed(tmp_path, signals=signals, xdd=io_module(transmit=[word(IN, 0, 8)])) as rig:
+        assert rig.run_until(lambda: rig.mn and is_checked(rig.mn._role.stations[7]), 8 * MS)
+        rig.io()._role._reset = Order.RESET_NODE
+        rig[7].bus.wake()
+        assert rig.run_until(lambda: rig.mn.ready, 8 * MS), rig.mn.diagnostics
+        assert rig.io()[0x1A00, 0] == 2
+
+
+def last_polls(rig):
+    polls = [f for _, f in rig.heard if isinstance(f, frames.PReq) and f.destination == 7]
+    return [(f.ready, f.payload[0]) for f in polls[-2:]]
+
+
+def test_an_mn_that_is_stopped_first_takes_its_permits_back(tmp_path):
+    with Mixed(tmp_path) as rig:
+        rig.permit()
+        mn = rig.mn
+        mn.stop()
+        rig.cycles(10)
+        assert (mn.state, last_polls(rig)) == (State.OFF, [(1, 0)] * 2)
+
+
+def test_an_mn_with_another_plant_first_takes_the_old_permits_back(tmp_path):
+    with Mixed(tmp_path) as rig:
+        rig.permit()
+        rig.other = line_plant(tmp_path / "other", "polled", nodes=(1,))
+        rig.heard.clear()
+        rig.restart(MN, 3 * rig.plan.cycle_ns)
+        assert rig.run_until(lambda: Order.RESET_NODE in rig.orders(1), 8 * MS)
+        assert last_polls(rig) == [(1, 0)] * 2
