@@ -23,7 +23,7 @@ def refusal(plant: Plant, network: Network, node: int, address: Address) -> str 
     """Why this write is not sent, if it is not."""
     if node == MN or address in _HARMLESS:
         return None
-    what = "{:#06x}/{}".format(*address) + f" of node {node}"
+    what = "0x{:04X}/{}".format(*address) + f" of node {node}"
     if node in network.own_nodes:
         # What the node would refuse anyway is left to it, since its abort says why.
         if any(each.address == address and each.writable for each in own.entries(False)):

@@ -139,7 +139,7 @@ def parse_cdc(data: bytes, path: Path) -> Configuration:
                 raise error(at, f"{whole} ends before the data of entry {number} of {count}")
             index, sub_index, size = _HEADER.unpack_from(data, at)
             if first + size > end:
-                name = f"entry {number}, 0x{index:04X}/{sub_index:02X},"
+                name = f"entry {number}, 0x{index:04X}/{sub_index},"
                 left = f"{whole} has only {end - first} left"
                 raise error(at, f"{name} takes {counted(size, 'byte')}, but {left}")
             nested = None

@@ -59,7 +59,7 @@ def object_lines(item: Object, device: Device) -> Iterator[str]:
     yield from _table([(*_HEADINGS, "low", "high"), *rows])
     for v in item.variables:
         if parts := [(f"bit {m.offset_bits}", m.length_bits, m.name) for m in v.members]:
-            title = f"Members of 0x{v.index:04X}/{v.sub_index:02X}"
+            title = f"Members of {_address(v.index, v.sub_index)}"
             yield from _section(title, _table([("from", "bits", "name"), *parts]))
     if own := [channel for channel in device.channels if channel.index == item.index]:
         yield from _section("PDO mapping", _channels(own, device))
@@ -95,7 +95,8 @@ def write_lines(writes: Iterable[Write], indent: str = "  ") -> Iterator[str]:
             content = f"0x{write.number:0{2 * size}X}" + (f" ({write.number})" if size < 8 else "")
         else:
             content = write.data[:_DATA_SHOWN].hex(" ") + " ..." * (size > _DATA_SHOWN)
-        yield f"{indent}{_address(write.index, write.sub_index)} {size:>5} B  {content}".rstrip()
+        address = _address(write.index, write.sub_index)
+        yield f"{indent}{address:<10} {size:>5} B  {content}".rstrip()
         if write.nested:
             yield from write_lines(write.nested.writes, indent + "    ")
 
@@ -121,7 +122,8 @@ def _value(variable: Variable, value: Value | None) -> Value | None:
 
 
 def _address(index: int, sub_index: int) -> str:
-    return f"0x{index:04X}/{sub_index:02X}"
+    """As a signal list and `permitline sdo` take it, so that a copy names the same object."""
+    return f"0x{index:04X}/{sub_index}"
 
 
 def _channels(channels: Iterable[Channel], device: Device | None = None) -> Iterator[str]:
@@ -147,7 +149,7 @@ def _mappable(variables: list[Variable], device: Device) -> Iterator[str]:
         first, *rest = (variable for _, variable in run)
         address, item = _address(index, first.sub_index), device.objects[index]
         if rest:
-            rows.append((f"{address}..{rest[-1].sub_index:02X}", type_name, item.name))
+            rows.append((f"{address}..{rest[-1].sub_index}", type_name, item.name))
         else:
             name = first.name if item.simple else f"{item.name}: {first.name}"
             rows.append((address, type_name, name))

@@ -161,7 +161,7 @@ class _Reader:
             causes = [] if channel.complete else ["lacks its count, or an entry that it counts"]
             for entry in channel.entries:
                 target = device.variables.get((entry.index, entry.sub_index))
-                maps = f"maps 0x{entry.index:04X}/{entry.sub_index:02X}"
+                maps = f"maps 0x{entry.index:04X}/{entry.sub_index}"
                 if target is None:
                     causes.append(f"{maps}, which the file does not describe")
                 elif not (target.is_input if channel.direction == "transmit" else target.is_output):

@@ -52,7 +52,7 @@ class SdoError(Exception):
 
     def __str__(self) -> str:
         names = {int(code): code.name.lower().replace("_", " ") for code in Abort}
-        place = "" if self.address is None else " at {:#06x}/{}".format(*self.address)
+        place = "" if self.address is None else " at 0x{:04X}/{}".format(*self.address)
         return f"SDO abort {self.code:#010x} ({names.get(self.code, 'unknown code')}){place}"
 
 

@@ -60,7 +60,7 @@ class ObjectDictionary:
             raise InputError("this is a CDC, and an XDD or XDC is needed", Path(path))
         entries = entries_of(device, actual)
         if wrong := profile.misfit(entries):
-            cause = "0x{:04X}/{:02X} does not have the type that the standard gives it"
+            cause = "0x{:04X}/{} does not have the type that the standard gives it"
             raise InputError(cause.format(*wrong), Path(path), device.variables[wrong].line)
         self = cls.__new__(cls)
         self._entries = {}

@@ -43,7 +43,7 @@ def test_the_last_write_describes_the_network(tmp_path):
     assert node["flags"] == ["exists", "cn", "mandatory", "chained", "valid"]
     assert tuple(node["pdo"][0]["mapping"][0].values()) == (0x6000, 2, 16, 8)
     assert [w["value"] for w in report(path, "--object", "1F81")["writes"]] == [7, 0x8000_400B]
-    assert "bit 16  8 bits  0x6000/02" in output(path)
+    assert "bit 16  8 bits  0x6000/2" in output(path)
 
 
 @pytest.mark.parametrize("count", [0, ord("\n"), ord("<")])
@@ -57,7 +57,7 @@ def test_a_count_that_looks_like_text(tmp_path, count):
         (b"", ": the file is empty"),
         (b"//// text\n", ": this is neither an XDD"),
         (NETWORK[:17], ": byte 15: the CDC ends before the data of entry 2 of 5"),
-        (NETWORK[:24], ": byte 15: entry 2, 0x1006/00, takes 4 bytes, but the CDC has only 2 left"),
+        (NETWORK[:24], ": byte 15: entry 2, 0x1006/0, takes 4 bytes, but the CDC has only 2 left"),
         (NETWORK + b"\0", f": byte {len(NETWORK)}: the CDC has 1 byte more than its count"),
         (
             cdc((0x1F22, 3, le(1, 4)), (0x1006, 0, b"")),

@@ -17,6 +17,8 @@ from tests.core.device.reading import (
     report,
     saved,
 )
+from tests.support.foreign import io_module, mixed_plant
+from tests.support.plants import input_row, output_row
 
 VALVE = Path(__file__).with_name("valve.xdd")
 TEXT = VALVE.read_text("utf-8")
@@ -47,9 +49,18 @@ def test_one_object(capsys):
     (angle,) = report(VALVE, "--object", "6401")["values"]
     assert (angle["type"], angle["default"], angle["low_limit"]) == ("Integer16", -2, -90)
     assert main(["device", str(VALVE), "--object", "0x1a00"]) == 0
-    assert "bit 16  16 bits  0x6401/00  Angle" in capsys.readouterr().out
+    assert "bit 16  16 bits  0x6401/0  Angle" in capsys.readouterr().out
     assert refusal(VALVE, "--object", "7000") == ": there is no object 0x7000"
     assert main(["device", str(VALVE), "--object", "angle"]) == 2
+
+
+def test_a_listed_address_names_the_same_object_in_a_signal_list(tmp_path, capsys):
+    (tmp_path / "listed.xdd").write_text(io_module())
+    assert main(["device", str(tmp_path / "listed.xdd"), "--object", "6000"]) == 0
+    addresses = re.findall(r"0x6000/\w+", capsys.readouterr().out)
+    rows = [input_row("A", 7, addresses[-1]), output_row("Y", 1, 0)]
+    plant = mixed_plant(tmp_path, rows, [])
+    assert plant.input("A").device.sub_index == 0x10
 
 
 def test_actual_values_come_before_defaults(tmp_path):
@@ -103,8 +114,8 @@ def test_limits_of_size(tmp_path):
     [
         ('"2"', '"2" actualValue="256"', ":25: actualValue '256' is not a value of type Unsigned8"),
         ('"2"', '"3"', ":25: 0x1A00 lacks its count, or an entry"),
-        ("00006401", "00006402", "maps 0x6402/00, which the file does not describe"),
-        ("00006401", "00006200", "maps 0x6200/00, which the device cannot transmit"),
+        ("00006401", "00006402", "maps 0x6402/0, which the file does not describe"),
+        ("00006401", "00006200", "maps 0x6200/0, which the device cannot transmit"),
         ("0x00100010", "0x00100007", "overlap at bit 7"),
     ],
 )
