@@ -50,7 +50,7 @@ def test_encodings(read, encoding, text):
 def test_a_named_encoding(read):
     data = CLEAN.replace("Text", "Вакуум").encode("cp1251")
     assert read(data, encoding="cp1251") == expected("Вакуум")
-    with pytest.raises(InputError, match="list:2: this is not utf-8"):
+    with pytest.raises(InputError, match=r"list:2: this is not utf-8.*the key 'encoding'"):
         read(data, encoding="utf-8")
 
 

@@ -48,11 +48,12 @@ def check_encoding(name: str) -> None:
         raise InputError(cause) from None
 
 
-def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
+def decode(data: bytes, path: Path, encoding: str | None = None, advice: str = "") -> str:
     """The text, with `\\n` line ends.
 
     A byte-order mark decides, then `encoding`, then the content. Names and keywords are ASCII, so
-    a wrong choice between the legacy code pages can garble only free text.
+    a wrong choice between the legacy code pages can garble only free text. `advice` ends the
+    message about bytes that cannot be decoded.
     """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     encoding = encoding or _detect(data)
@@ -61,12 +62,8 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
     except UnicodeError as error:
         start = getattr(error, "start", 0)
         line = len(split_lines(data[:start].decode(encoding, "ignore"))) if start else 1
-        raise InputError(
-            f"this is not {encoding} text; save the file as UTF-8"
-            " (for a signal list, the plant's 'encoding' key can name another)",
-            path,
-            line,
-        ) from None
+        cause = f"this is not {encoding} text; save the file as UTF-8{advice}"
+        raise InputError(cause, path, line) from None
     # DOS tools end a file with Ctrl-Z.
     text = _LINE_END.sub("\n", text.lstrip("\ufeff").rstrip("\x1a"))
     if "\0" in text:

@@ -113,7 +113,8 @@ def read_rows(
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         cause = "this is an old .xls or a password-protected workbook; save it as xlsx or CSV"
         raise InputError(cause, path)
-    return delimited.read_rows(decode(data, path, encoding), path, form)
+    text = decode(data, path, encoding, ", or name its encoding with the key 'encoding'")
+    return delimited.read_rows(text, path, form)
 
 
 def _is_no_signal(cells: list[str], record: dict[str, str], places: dict[str, int]) -> bool:

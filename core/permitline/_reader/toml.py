@@ -121,20 +121,23 @@ class Table:
         """The table headed `[key]`, or an empty one."""
         values = self.raw(key, {})
         if type(values) is not dict:
-            header = ".".join(map(str, (*self._key, key)))
+            header = self._header(key)
             raise self.error(f"'{key}' is a table headed [{header}], in single brackets", key)
         return Table(values, (*self._key, key), self._lines, self.path)
 
     def tables(self, key: str, limit: int) -> list[Table]:
-        values = self.raw(key, [])
+        values, header = self.raw(key, []), self._header(key)
         if type(values) is not list or not all(type(value) is dict for value in values):
-            raise self.error(f"each {key} is a table headed [[{key}]], in double brackets", key)
+            raise self.error(f"each {key} is a table headed [[{header}]], in double brackets", key)
         if len(values) > limit:
-            raise self.error(f"a file has at most {limit} of [[{key}]]", key, limit)
+            raise self.error(f"a file has at most {limit} of [[{header}]]", key, limit)
         return [
             Table(value, (*self._key, key, index), self._lines, self.path)
             for index, value in enumerate(values)
         ]
+
+    def _header(self, key: str) -> str:
+        return ".".join(part for part in (*self._key, key) if isinstance(part, str))
 
 
 def read_toml(path: Path) -> Table:
