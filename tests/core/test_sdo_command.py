@@ -170,6 +170,8 @@ def test_straight_to_an_mn_with_the_key(sdo, tmp_path):
         assert status == 1 and "same key" in text
         assert sdo("read", 9, "2000", *way, tmp_path / "key")[0] == 2
         assert link.server.acknowledged == 0 and len(served.asked) == 2
+        assert sdo("read", "MN", "2000", *way, tmp_path / "key")[0] == 0
+        assert served.asked[-1][0].node == 240
 
 
 def ask(net, *fields, milliseconds=20_000):

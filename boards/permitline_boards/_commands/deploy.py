@@ -133,6 +133,7 @@ def _report(
     for name, text in stopped.boards.items() if stopped else ():
         nodes.setdefault(name, {"host": "", "found": None, "problem": text})
     return {
+        "format": 1,
         "outcome": outcome,
         "step": progress.step,
         "cause": stopped and stopped.cause,

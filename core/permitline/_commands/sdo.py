@@ -38,7 +38,7 @@ from permitline.plant import load_plant
 FORMAT = 1
 CONSOLE = "http://127.0.0.1:8240"
 
-_NODE = re.compile(r"(?:(?P<network>.+)/)?(?P<node>[0-9]{1,9}|0[xX][0-9a-fA-F]{1,8})")
+_NODE = re.compile(r"(?:(?P<network>.+)/)?(?P<node>[0-9]{1,9}|0[xX][0-9a-fA-F]{1,8}|MN)")
 _PLACE = re.compile(r"(?:\[(?P<six>[^]]+)\]|(?P<host>[^:/\s]+))(?::(?P<port>[0-9]{1,5}))?")
 _TIMEOUTS_NS = {"udp": 5 * SECOND, "plant": 30 * SECOND}
 _DOMAIN = datatypes.by_name("Domain")
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("verb", choices=("read", "write"))
     add("target", metavar="TARGET", help="HOST[:PORT] for UDP, or a plant's [NETWORK/]NODE")
     add("object", metavar="OBJECT", help="such as 0x1018/1, 1018:1, 1018sub1 or 0x1018 1")
-    add("rest", metavar="VALUE", nargs="*", help="what to write")
+    add("rest", metavar="VALUE", nargs="*", default=(), help="what to write")
     add("--type", help="such as u8, u32, i16, f32, bool, string, hex, ip or Unsigned32")
     add("--xdd", type=Path, metavar="FILE", help="take the type from this XDD or XDC")
     add("--file", type=Path, metavar="FILE", help="the bytes to write, or where to put those read")
@@ -182,7 +182,8 @@ def _way(args: argparse.Namespace) -> ways.Way:
         if args.console or args.user or any(linked):
             raise InputError(f"{quote(args.target)} is an address; a plant's node is a number")
         return ways.Udp(*_place(args.target, ip.SDO_PORT), timeout_ns)
-    node, network = int(integer(match["node"]) or 0), match["network"] or ""
+    node = MN if match["node"] == "MN" else int(integer(match["node"]) or 0)
+    network = match["network"] or ""
     if not 1 <= node <= MN:
         raise InputError(f"a node id is from 1 to {MN}, not {node}")
     asked = Access(node, 0, 0, None, args.user or _login_name(), args.reason)

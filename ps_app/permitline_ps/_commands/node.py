@@ -1,10 +1,11 @@
-"""Run one node of a plant: the service on a board.
+"""Run one node of a plant: the service on a board, or a software node on a PC.
 
     permitline node plant.toml --node 3 --bitstream permitline.bit --state /var/lib/permitline
     permitline node plant.toml --node 240 --bitstream permitline.bit --state /var/lib/permitline \\
         --key link.key --bind 10.0.0.2
     permitline node --state /var/lib/permitline             # as it last started
     permitline node --state /var/lib/permitline --status
+    permitline node plant.toml --node 1 --interface eth1 --pins
 
 It never resets by itself. SIGTERM makes its outputs inhibit, and ends it with status 0.
 """
@@ -41,11 +42,15 @@ _SWITCH_INTERVAL_S = 0.001
 _log = logging.getLogger("permitline_ps")
 
 
+def node_id(text: str) -> int:
+    return MN if text.upper() == "MN" else int(text)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     # Options default to None, so that the kept configuration can fill in those not given.
     add = parser.add_argument
     add("plant", nargs="?", metavar="PLANT", help="default: the configuration kept in --state")
-    add("--node", type=int, metavar="ID", help=f"this node's id; the MN is {MN}")
+    add("--node", type=node_id, metavar="ID", help=f"this node's id; the MN is {MN}, or MN")
     add("--network", metavar="NAME", help="needed if the plant has several")
     fabric = parser.add_mutually_exclusive_group().add_argument
     fabric("--bitstream", type=Path, metavar="FILE", help="the overlay, with its .hwh beside it")
@@ -103,6 +108,8 @@ def _configure(args: argparse.Namespace) -> Plant:
         raise InputError(f"this plant has several networks, so give --network: one of {names}")
     network = plant.network(args.network or plant.networks[0].name)
     args.network = network.name
+    if network.foreign_node(args.node):
+        raise InputError(f"node {args.node} is another maker's, so Permitline does not run on it")
     if args.node not in (own := (MN, *network.own_nodes)):
         ids = ", ".join(map(str, own))
         raise InputError(f"give --node with one of the ids of network {quote(network.name)}: {ids}")
@@ -112,6 +119,8 @@ def _configure(args: argparse.Namespace) -> Plant:
         raise InputError("--pins and --slowdown are for a software node, with --interface")
     if args.bitstream and not args.bitstream.is_file():
         raise InputError("the bitstream is not a file", args.bitstream)
+    if args.state and args.state.is_file():
+        raise InputError("--state must be a folder, and this is a file", args.state)
     if args.foreign_mn and args.node == MN:
         raise InputError(f"--foreign-mn is for a CN, and node {MN} is the MN")
     serves = args.bind is not None or args.port is not None
@@ -172,7 +181,7 @@ def _serve(
         address = (args.bind or _LOOPBACK, PORT if args.port is None else args.port)
         link = stack.enter_context(LinkServer(application, key, address))
         _log.info("the link to the host is on UDP port %d of %s", *link.address[::-1])
-    elif args.node == MN:
+    elif args.node == MN and not args.pins:
         _log.warning("without --key there is no link to the host, so no operator can reset")
     if folder:
         if args.plant is not None:
@@ -203,7 +212,7 @@ def _check(args: argparse.Namespace, plant: Plant) -> int:
         raise InputError(f"PYNQ is needed to reach the fabric, and {sys.executable} lacks it")
     facts = {"config_hash": plant.config_hash, "network": args.network, "node": args.node}
     text = f"node {args.node} of {args.network} can run configuration {plant.config_hash[:16]}"
-    print(json.dumps(facts) if args.json else text)
+    print(json.dumps({"format": status.FORMAT, **facts}) if args.json else text)
     return 0
 
 
@@ -212,7 +221,8 @@ def _tell_status(args: argparse.Namespace) -> int:
         raise InputError("--status needs --state, the folder of the service to ask")
     answer = ask(args.state)
     if answer is None:
-        print(json.dumps({"running": False}) if args.json else "No service answers.")
+        silence = {"format": status.FORMAT, "running": False}
+        print(json.dumps(silence) if args.json else "No service answers.")
         return 1
     print(json.dumps({"running": True, **answer}) if args.json else status.describe(answer))
     return 0

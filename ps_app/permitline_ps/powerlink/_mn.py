@@ -186,7 +186,7 @@ def _setup(network: File | Mapping[int, File], cycle_ns: int | None) -> NetworkS
     elif isinstance(cdc := read_device(path := Path(network)), Configuration):
         setup = setup_from(cdc, path)
     else:
-        raise InputError("this is one device; give a CDC, or {node: file} and cycle_ns", path)
+        raise InputError("this describes one device, and the MN needs a network's CDC", path)
     if cause := misfit(setup):
         raise InputError(cause, path)
     return setup

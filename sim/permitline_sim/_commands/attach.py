@@ -179,7 +179,7 @@ class _Session:
         for ticket in [ticket for ticket in self._tickets if ticket.done]:
             self._tickets.remove(ticket)
             if ticket.error:
-                _log.error("%s failed: %s", ticket.command, ticket.error)
+                _log.error("the command failed: %s", ticket.error)
         for node in self._twin.nodes:
             if node.running and (state := getattr(node.application, "state", None)):
                 is_ready = getattr(node.application, "ready", False)

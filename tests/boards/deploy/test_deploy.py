@@ -93,7 +93,8 @@ def test_a_dry_run_writes_nothing_and_a_repeat_stops_nothing(site, capsys):
     first, pids = site.succeed(), site.pids()
     starts = (site.folder / "starts").read_text()
     assert starts == f"board1 {first}\nboard240 {first}\n"
-    assert site.deploy()[1]["outcome"] == "unchanged"
+    repeat = site.deploy()[1]
+    assert (repeat["format"], repeat["outcome"]) == (1, "unchanged")
     assert site.deploy("--status")[0] == 0
     site.new_bitstream()
     before = {path: path.lstat().st_mtime_ns for path in site.root(CN).rglob("*")}

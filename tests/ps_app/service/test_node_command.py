@@ -98,7 +98,7 @@ def test_an_mn_serves_is_killed_and_comes_back_as_it_was(tmp_path, start, capsys
     assert "in mode operation" not in log and "\x1b" not in log
     assert int((state / "lock").read_text()) == 0
     assert main(["node", "--state", str(state), "--status", "--json"]) == 1
-    assert json.loads(capsys.readouterr().out) == {"running": False}
+    assert json.loads(capsys.readouterr().out) == {"format": 1, "running": False}
 
 
 @pytest.mark.parametrize(
@@ -110,6 +110,9 @@ def test_an_mn_serves_is_killed_and_comes_back_as_it_was(tmp_path, start, capsys
         ("plant.toml --bitstream permitline.bit", "one of the ids of network 'main': 240, 1"),
         ("plant.toml --node 7 --bitstream permitline.bit", "one of the ids"),
         ("plant.toml --node 1 --network ring", "unknown network 'ring'"),
+        ("mixed --node 7 --interface eth1", "node 7 is another maker's"),
+        ("plant.toml --node MN --bitstream permitline.bit --foreign-mn", "node 240 is the MN"),
+        ("plant.toml --node 1 --bitstream permitline.bit --state plant.toml", "must be a folder"),
         ("half --node 1 --interface eth1", "several networks"),
         ("plant.toml --node 1", "give --bitstream FILE"),
         ("plant.toml --node 1 --bitstream none.bit", "none.bit: the bitstream is not a file"),
