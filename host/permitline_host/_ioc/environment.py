@@ -60,9 +60,10 @@ def prepare_client_too() -> dict[str, str]:
     """As `prepare`, for an IOC that also reads other IOCs, wherever the environment has them.
 
     One of those may run on this machine and have the port that clients search. This IOC then moves
-    to a free one, unless its own port is set.
+    to a free one, unless its own port is set. With the environment that is returned, a client finds
+    both this IOC and those that it reads, as a restore must.
     """
-    environment, kept, moved = os.environ, dict[str, str](), ""
+    environment, kept = os.environ, dict[str, str]()
     for protocol in _PROTOCOLS:
         lists = (f"{protocol.client}_ADDR_LIST", f"{protocol.client}_AUTO_ADDR_LIST")
         kept |= {name: environment[name] for name in lists if environment.get(name)}
@@ -71,14 +72,35 @@ def prepare_client_too() -> dict[str, str]:
             port = _setting(protocol, "SERVER")[1] or protocol.port
             if not _bind(port) and (free := _bind(0)):
                 environment[own] = str(free)
-                if protocol.client == "EPICS_CA":
-                    moved = str(port)
     clients = prepare(loopback=False)
     environment.update(kept)
-    if moved:
-        clients["EPICS_CA_ADDR_LIST"] += f" {LOOPBACK}:{clients['EPICS_CA_SERVER_PORT']}"
-        clients["EPICS_CA_SERVER_PORT"] = moved
+    clients |= {name: value for name, value in kept.items() if name in clients}
+    if served := clients.get("EPICS_PVA_NAME_SERVERS"):
+        clients["EPICS_PVA_NAME_SERVERS"] = _with("EPICS_PVA_NAME_SERVERS", served)
+    if served := clients.get("EPICS_CA_SERVER_PORT"):
+        address = f"{LOOPBACK}:{served}"
+        searched = environment.get("EPICS_CA_SERVER_PORT", "").strip() or str(_PROTOCOLS[0].port)
+        clients["EPICS_CA_SERVER_PORT"] = searched
+        if searched != served or LOOPBACK not in clients["EPICS_CA_ADDR_LIST"].split():
+            clients["EPICS_CA_ADDR_LIST"] = _with("EPICS_CA_ADDR_LIST", address)
+        if searched == served:
+            # An IOC that starts later on this port takes its UDP searches, but not those by TCP.
+            clients["EPICS_CA_NAME_SERVERS"] = _with("EPICS_CA_NAME_SERVERS", address)
     return clients
+
+
+def forget_beacons() -> None:
+    """Once the IOC has read where they go.
+
+    The repeater that a CA client may start in this process joins that list to the client's own,
+    and warns of an address that is in both.
+    """
+    if os.environ.get("EPICS_CAS_BEACON_ADDR_LIST") == LOOPBACK:
+        del os.environ["EPICS_CAS_BEACON_ADDR_LIST"]
+
+
+def _with(name: str, address: str) -> str:
+    return " ".join(dict.fromkeys([*os.environ.get(name, "").split(), address]))
 
 
 def _setting(protocol: _Protocol, role: str) -> tuple[str, int | None]:

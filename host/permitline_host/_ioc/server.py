@@ -16,7 +16,7 @@ from softioc.fields import ca_timestamp
 from permitline._units import SECOND
 
 from .._pvs import MAX_SHORT_STRING, Type, Variable
-from . import access, numbers
+from . import access, environment, numbers
 
 _V = TypeVar("_V", bound=Variable)
 
@@ -48,6 +48,7 @@ class Server(Generic[_V]):
         self._writers = access.Writers()
         with access.installed(rules, rules_path):
             softioc.iocInit(asyncio_dispatcher.AsyncioDispatcher(asyncio.get_running_loop()))
+        environment.forget_beacons()
         # Where it may, EPICS locks all memory, and each new thread then stalls the event loop.
         ctypes.CDLL(None).munlockall()
         self._numbers = {

@@ -65,5 +65,5 @@ async def _serve():
 if __name__ == "__main__":
     from permitline_host._ioc.environment import prepare
 
-    prepare(loopback=True)
+    prepare(loopback=False)
     asyncio.run(_serve())

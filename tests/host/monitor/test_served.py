@@ -52,6 +52,7 @@ def test_the_minimal_file_works_beside_its_ioc_and_keeps_its_edits(tmp_path):
             assert not client.put("FLAG", 0) and client.get("TOL")[0] == 0.1
             monitor.terminate()
             assert monitor.wait() == 0 and "Traceback" not in monitor.errors()
+            assert "Duplicate" not in monitor.errors()
             assert re.search(r"edit Q1 coeff: 10 -> 2 by \S+@127.0.0.1: done", monitor.errors())
         with (
             running(["monitor", path], environment) as monitor,
@@ -62,6 +63,26 @@ def test_the_minimal_file_works_beside_its_ioc_and_keeps_its_edits(tmp_path):
             client.expect("FLAG", 0, OK)
             source.close()
             client.expect("FLAG", 2, INVALID)
+
+
+@pytest.mark.parametrize("shared", [True, False], ids=["on its port", "on a listed port"])
+def test_the_printed_environment_finds_the_monitor_and_an_ioc_that_starts_later(tmp_path, shared):
+    environment, source = own_environment(), own_environment()
+    if shared:
+        # As a stock IOC does, it shares the UDP port and takes another one for TCP.
+        source["EPICS_CA_SERVER_PORT"] = environment["EPICS_CA_SERVER_PORT"]
+        source |= {f"EPICS_CAS_{each}_ADDR_LIST": "127.0.0.1" for each in ("INTF", "BEACON")}
+        source["EPICS_CAS_AUTO_BEACON_ADDR_LIST"] = "NO"
+    else:
+        environment["EPICS_CA_ADDR_LIST"] = f"127.0.0.1:{source['EPICS_CA_SERVER_PORT']}"
+    with (
+        running(["monitor", written(tmp_path, MINIMAL)], environment) as monitor,
+        closing(Source(source, {"BOOSTER:Q1:CURRENT": 10.0})),
+        Client(clients_of(monitor, environment), "MON:Q1") as client,
+        Client(clients_of(monitor, environment), "BOOSTER:Q1") as direct,
+    ):
+        client.expect("VALUE", 10)
+        direct.expect("CURRENT", 10)
 
 
 @pytest.fixture(scope="module")
