@@ -18,6 +18,9 @@ import socket
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from permitline._text import counted, printable
 from permitline.errors import InputError
@@ -102,7 +105,15 @@ def _listing(file: MonitorFile) -> dict[str, object]:
     points = [
         {key: getattr(point, key) for key in facts}
         | {"group": "/".join(point.group), "states_by_mode": dict(point.states_by_mode)}
-        | {key: keys.show(key, v) for key, v in point.settings.items() if v is not None}
+        | {key: _plain(key, v) for key, v in point.settings.items() if v is not None}
         for point in file.points
     ]
     return {"name": file.name, "pv_prefix": file.pv_prefix, "points": points}
+
+
+def _plain(key: str, value: Any) -> object:
+    """Numbers and lists as such; a duration with its unit, and a choice by its word."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    is_number = type(value) in (int, float, tuple) and key not in keys.DURATIONS
+    return value if is_number else keys.show(key, value)

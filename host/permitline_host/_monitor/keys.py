@@ -34,7 +34,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 COMMON = {"stale": None, "state": MONITORED}
 
 _REMOVABLE = ("reference", "stale", *LIMITS)
-_DURATIONS = ("delay", "stale")
+DURATIONS = ("delay", "stale")
 _LONGEST_NS = 30 * 86_400 * SECOND
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]{1,3})?")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
@@ -167,7 +167,7 @@ def show(key: str, value: Any) -> str:
         return f"{len(value)} elements from {value.min():.6g} to {value.max():.6g}"
     if isinstance(value, tuple):
         return " to ".join(show("", end) for end in value)
-    if key in _DURATIONS:
+    if key in DURATIONS:
         return format_duration(value) if value else "0"
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
 

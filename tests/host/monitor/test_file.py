@@ -73,9 +73,9 @@ def test_a_list_reads_the_same_however_it_was_saved(tmp_path, capsys, form):
         path.write_bytes(csv_of(rows).encode(form))
     assert main(["monitor", str(written(tmp_path, 'points = ["list"]')), "--json"]) == 0
     q, t, p = json.loads(capsys.readouterr().out)["points"]
-    assert (q["kind"], q["tolerance"], q["group"]) == ("watch", "0.25", "磁铁/Q")
-    assert (t["kind"], t["upper_minor"], t["band_major"]) == ("analogue", "-1.5", "-5 to 40")
-    assert (p["kind"], p["bit"], p["normal"]) == ("bit", 3, "1")
+    assert (q["kind"], q["tolerance"], q["group"]) == ("watch", 0.25, "磁铁/Q")
+    assert (t["kind"], t["upper_minor"], t["band_major"]) == ("analogue", -1.5, [-5, 40])
+    assert (p["kind"], p["bit"], p["normal"]) == ("bit", 3, 1)
 
 
 @pytest.mark.parametrize(
