@@ -114,6 +114,7 @@ def test_every_field(load):
         ('["X"]', "[]", "toml:28", "empty"),
         ('"ps"', '"arm"', "toml:34", "fabric, ps"),
         ("[[wire]]", "[wire]", "toml:36", "double brackets"),
+        ("[[wire]]", "[[network.foreign]]\n[[wire]]", "toml:36", r"this \[\[network.foreign"),
         ("[[wire]]", "[network.foreign]", "toml:36", r"headed \[\[network.foreign\]\]"),
         ('from = "X"', 'from = "B"', "toml:37", "not an output"),
         ('to = "C"', 'to = "A"', "toml:38", "healthy = 0"),

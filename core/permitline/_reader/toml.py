@@ -80,7 +80,10 @@ class Table:
     def raw(self, key: str, default: object = None) -> Any:
         """The value of a key, which must be present unless there is a default."""
         if key not in self._values and default is None:
-            where = f" from this [[{self._key[0]}]]" if self._key else ""
+            header, where = self._header(), ""
+            if self._key:
+                is_listed = isinstance(self._key[-1], int)
+                where = f" from this [[{header}]]" if is_listed else f" from [{header}]"
             raise self.error(f"the key '{key}' is missing{where}")
         return self._values.get(key, default)
 
@@ -136,8 +139,8 @@ class Table:
             for index, value in enumerate(values)
         ]
 
-    def _header(self, key: str) -> str:
-        return ".".join(part for part in (*self._key, key) if isinstance(part, str))
+    def _header(self, *key: str) -> str:
+        return ".".join(part for part in (*self._key, *key) if isinstance(part, str))
 
 
 def read_toml(path: Path) -> Table:
