@@ -1,11 +1,10 @@
-"""The driver of the fabric's data link layer: registers, frame templates, queues and channels."""
+"""The driver of the fabric's data link layer: its start, interrupts, templates and queues."""
 
 from __future__ import annotations
 
 import logging
 import struct
 from collections import deque
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from enum import IntFlag
 from types import SimpleNamespace
@@ -13,20 +12,20 @@ from typing import NamedTuple
 
 from permitline._fabric import registers as reg
 from permitline._fabric import words
-from permitline._fabric.bits import Field, Layout, from_words, to_words
-from permitline._fabric.registers import Register, Window
+from permitline._fabric.bits import Field, Layout
+from permitline._fabric.registers import Register
 from permitline._fabric.tables import CLOCK_NS
 from permitline._fabric.words import Kind
 from permitline._layout import GIGABIT, Medium
 from permitline._powerlink import frames, wire
 from permitline._powerlink.frames import Frame
 
+from ._channels import Channels
+from ._registers import SETTLE_READS, FabricError
 from ._tx_space import TxSpace
 from .bus import Bus
 
-MIN_PAYLOAD_BYTES = wire.MIN_FRAME_BYTES - wire.PAYLOAD_OFFSET
 _log = logging.getLogger("permitline_ps")
-_SETTLE_READS = 1000
 _SLOT_BYTES = 4 * words.INBOX_SLOT_WORDS
 _FRAME_REGISTERS = (
     reg.PRES_FRAME,
@@ -51,10 +50,6 @@ _NOTES = Layout(
 """What SCRATCH keeps for an application's successor."""
 
 
-class FabricError(RuntimeError):
-    """The fabric is not Permitline's, or does not do what its registers promise."""
-
-
 class Irq(IntFlag):
     SOC = reg.INTERRUPTS.mask("soc")
     SOA = reg.INTERRUPTS.mask("soa")
@@ -74,9 +69,9 @@ class Received(NamedTuple):
     """At the pins, from the end of this node's last frame to the start of this one."""
 
 
-class Driver:
+class Driver(Channels):
     def __init__(self, bus: Bus, mac: bytes, node: int, medium: Medium = GIGABIT) -> None:
-        self.bus = bus
+        super().__init__(bus)
         self.medium = medium
         self.mac = mac
         self.node = node
@@ -94,67 +89,8 @@ class Driver:
         self._templates: dict[int, int] = {}
         self._queue: deque[tuple[int, int]] = deque()
         self._slots_done = 0
-        self._channels: dict[int, dict[str, int]] = {}
-        self._process_words = 0
         self._enabled = Irq(0)
-
-    # Registers
-
-    def read(self, register: Register) -> int:
-        if register.count == 1:
-            return self.bus.read(register.address)
-        return from_words(self.bus.read_block(register.address, register.count))
-
-    def read_run(self, first: Register, last: Register) -> dict[str, int]:
-        """Neighbouring registers by name, in one block and in the order of their addresses."""
-        block = self.bus.read_block(first.address, (last.address - first.address) // 4 + last.count)
-        values = {}
-        for register in reg.REGISTERS:
-            if first.address <= register.address <= last.address:
-                start = (register.address - first.address) // 4
-                values[register.name] = from_words(block[start : start + register.count])
-        return values
-
-    def read_rows(self, window: Window, rows: Iterable[int]) -> dict[int, int]:
-        """Words of a window, in a block for each run of neighbours."""
-        runs: list[list[int]] = []
-        for row in sorted(rows):
-            if runs and runs[-1][-1] == row - 1:
-                runs[-1].append(row)
-            else:
-                runs.append([row])
-        values: dict[int, int] = {}
-        for run in runs:
-            block = self.bus.read_block(window.address + 4 * run[0], len(run))
-            values.update(zip(run, block, strict=True))
-        return values
-
-    def write(self, register: Register, value: int = 0, **fields: int) -> None:
-        value |= register.layout.pack(**fields)
-        if value >> register.layout.width:
-            raise ValueError(f"{value} does not fit in {register.name}")
-        if register.count == 1:
-            self.bus.write(register.address, int(value))
-        else:
-            self.bus.write_block(register.address, to_words(value, register.count))
-
-    def settle(self, register: Register, **fields: int) -> None:
-        """Wait for fields that take the fabric a few clocks."""
-        mask, wanted = register.layout.mask(*fields), register.layout.pack(**fields)
-        if not any(self.read(register) & mask == wanted for _ in range(_SETTLE_READS)):
-            raise FabricError(f"{register.name} never shows {fields}")
-
-    def ticks(self) -> int:
-        address = reg.TICKS.address
-        while True:
-            high = self.bus.read(address + 4)
-            both = self.bus.read_block(address, 2)
-            if both[1] == high:
-                return from_words(both)
-
-    def counters(self) -> dict[str, int]:
-        first, *_, last = reg.COUNTERS.values()
-        return dict(zip(reg.COUNTERS, self.read_run(first, last).values(), strict=True))
+        self._forget_channels()
 
     def note(self, **fields: int) -> None:
         vars(self.notes).update(fields)
@@ -353,7 +289,7 @@ class Driver:
         return done, received
 
     def _await_other_frame(self) -> None:
-        for _ in range(_SETTLE_READS):
+        for _ in range(SETTLE_READS):
             active = words.FRAME.unpack(self.read(reg.TX_ACTIVE))
             if active.address not in self._queue_space.addresses:
                 return
@@ -363,68 +299,6 @@ class Driver:
         """In a state that sends nothing: see the queue empty, and drop the inbox."""
         self.settle(reg.QUEUE_LEVEL, value=0)
         self.collect()
-
-    def _read_bytes(self, address: int, size: int) -> bytes:
-        block: Sequence[int] = self.bus.read_block(address, -(-size // 4)) if size else ()
-        return struct.pack(f"<{len(block)}I", *block)[:size]
-
-    # Process data
-
-    def open_channel(
-        self,
-        node: int,
-        payload_bytes: int = MIN_PAYLOAD_BYTES,
-        source: int = 0,
-        watched: bool = False,
-        multiplexed: bool = False,
-    ) -> None:
-        """Take this node's PRes, or for node 0 the own PReq, and feed it to an interlock slot."""
-        size = -(-payload_bytes // 4)
-        end = self._process_words + words.PROCESS_BUFFERS * size
-        if payload_bytes > wire.MAX_PAYLOAD_BYTES or end > words.PROCESS_WORDS:
-            raise ValueError(f"the fabric has no room for {payload_bytes} bytes from node {node}")
-        self._channels[node] = {"address": self._process_words, "words": size, "source": source}
-        self._channels[node]["multiplexed"] = multiplexed
-        self._process_words = end
-        self.watch(node, watched)
-
-    def close_channels(self) -> None:
-        for node in self._channels:
-            self.bus.write(reg.CHANNELS.address + 4 * node, 0)
-        self._channels, self._process_words = {}, 0
-
-    def watched(self, nodes: Iterable[int]) -> set[int]:
-        rows = self.read_rows(reg.CHANNELS, nodes)
-        return {node for node, word in rows.items() if words.CHANNEL.unpack(word).watch}
-
-    def watch(self, node: int, watched: bool) -> None:
-        """MN: whether a cycle without this node's PRes counts against it."""
-        word = words.channel_word(**self._channels[node], watch=watched)
-        self.bus.write(reg.CHANNELS.address + 4 * node, word)
-
-    def payload(self, node: int, limit: int = wire.MAX_PAYLOAD_BYTES) -> bytes:
-        """Up to `limit` bytes of the channel's last payload, all from one frame."""
-        return self.held_payload(node, self.hold(node), limit)
-
-    def hold(self, node: int) -> SimpleNamespace:
-        """The channel's PEER word. Its payload stays as it is until the next call."""
-        self.write(reg.HOLD, node)
-        return words.PEER.unpack(self.read(reg.HELD))
-
-    def held_is_of(self, version: int) -> bool:
-        """Whether the held payload has that mapping version. Only the high nibble must agree."""
-        return self.read(reg.HELD_VERSION) == version >> 4
-
-    def held_payload(self, node: int, held: SimpleNamespace, limit: int) -> bytes:
-        channel = self._channels[node]
-        start = channel["address"] + held.buffer * channel["words"]
-        size = min(held.size, limit, 4 * channel["words"])
-        return self._read_bytes(reg.PROCESS.address + 4 * start, size)
-
-    def record_field(self, node: int, span: wire.Span) -> int | None:
-        """A field of the node's last interlock record, if it has sent one."""
-        data = bytes(wire.PAYLOAD_OFFSET) + self.payload(node, span.end - wire.PAYLOAD_OFFSET)
-        return span.get(data) if len(data) == span.end else None
 
 
 def record_pres(extra: bytes = b"") -> frames.PRes:

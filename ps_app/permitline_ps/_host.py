@@ -12,7 +12,8 @@ from permitline._layout import medium_of
 from permitline._powerlink.wire import State
 
 from ._diagnostics import Diagnostics
-from ._driver import Driver, FabricError, Irq
+from ._driver import Driver, Irq
+from ._registers import FabricError
 from .bus import Bus
 
 _ROUTINE_NS = 25_000_000

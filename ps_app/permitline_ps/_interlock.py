@@ -13,9 +13,10 @@ from permitline.plant import Plant
 from . import _tables
 from ._actions import Action, Verb
 from ._diagnostics import Diagnostics
-from ._driver import Driver, FabricError
+from ._driver import Driver
 from ._entries import STOPS
 from ._ps_engine import PsEngine
+from ._registers import FabricError
 from ._waiting import NEVER
 
 _LOAD_ATTEMPTS = 2

@@ -24,7 +24,8 @@ from ._orders import Orders
 from ._remote import FOLLOW_CYCLES
 from ._schedule import Polling
 from ._slots import Priority, Slots
-from ._station import Stage, Station
+from ._station import Station
+from ._supervised import Stage
 from ._traffic import Access
 from ._waiting import NEVER, Backoff, Steps, Task, Wait
 from .bus import Bus, real_time_ns

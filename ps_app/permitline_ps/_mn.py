@@ -28,7 +28,8 @@ from ._own_station import OwnStation
 from ._plant_station import ForeignStation, PlantStation
 from ._remote import misplaced, unfitness
 from ._schedule import Chain, Schedule
-from ._station import Stage, Station
+from ._station import Station
+from ._supervised import Stage
 from ._traffic import Access
 from ._waiting import Steps, Task, Wait
 from ._write_guard import refusal

@@ -11,11 +11,13 @@ from permitline._fabric.tables import CLOCK_NS
 from permitline._powerlink.wire import MN, State
 from permitline.plant import Input, Output, Plant
 
+from ._channels import MIN_PAYLOAD_BYTES
 from ._clock import Clock
 from ._diagnostics import Diagnostics
-from ._driver import MIN_PAYLOAD_BYTES, Driver, FabricError, Irq
+from ._driver import Driver, Irq
 from ._interlock import Interlock
 from ._recorder import Recorder
+from ._registers import FabricError
 from ._self_test import self_test
 from ._tables import has_output_lanes
 from .bus import Bus, fitted_plan

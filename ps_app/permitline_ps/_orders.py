@@ -13,7 +13,8 @@ from permitline._powerlink.profile import Feature
 from permitline._powerlink.wire import BROADCAST, MN, Request, State
 
 from ._slots import Priority, Slot
-from ._station import Stage, Station
+from ._station import Station
+from ._supervised import Stage
 from ._waiting import Steps, Wait
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from ._plant_station import PlantStation
 from ._remote import Setback, TimedRemote, misplaced
 from ._schedule import Chain
 from ._slots import Priority
-from ._station import Stage
+from ._supervised import Stage
 from ._waiting import Steps
 
 if TYPE_CHECKING:

@@ -11,7 +11,8 @@ from permitline._powerlink.frames import IdentResponse
 from permitline._powerlink.wire import Request, State
 
 from ._remote import Pace, Remote, Setback
-from ._station import BOOT_STATES, PRES_STOPPED, Stage, Station
+from ._station import BOOT_STATES, Station
+from ._supervised import PRES_STOPPED, Stage
 from ._waiting import Steps
 from .events import Event
 

@@ -15,7 +15,8 @@ from permitline._fabric.tables import BYPASS_UNIT_CLOCKS, CLOCK_NS, INPUTS, OUTP
 from permitline._powerlink.wire import State
 
 from . import _tables
-from ._driver import Driver, FabricError
+from ._driver import Driver
+from ._registers import FabricError
 
 _SEAL = 0x5E1F_7E57
 """A plant's seal has its top bit set, so a test that is cut short passes for no configuration."""

@@ -14,10 +14,10 @@ from permitline.plant import Plant
 from ._actions import check_types
 from ._cn import ControlledNode
 from ._diagnostics import Diagnostic
-from ._driver import FabricError
 from ._foreign_mn import ForeignControlledNode
 from ._mn import ManagingNode
 from ._node import Node
+from ._registers import FabricError
 from ._ticket import Ticket
 from .bus import Bus
 from .events import ActiveBypass, EventLog

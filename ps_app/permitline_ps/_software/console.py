@@ -15,7 +15,7 @@ from permitline._text import printable, quote
 from permitline.commands import Command, Reset
 from permitline.errors import InputError
 
-from .._driver import FabricError
+from .._registers import FabricError
 from .._ticket import Ticket
 from ..software_bus import Pins
 

@@ -18,7 +18,8 @@ from .._mn_objects import manager_dictionary
 from .._orders import Job
 from .._remote import Pace, Remote
 from .._slots import Priority
-from .._station import Stage, Station
+from .._station import Station
+from .._supervised import Stage
 from .._waiting import Steps
 from ._cycle import Cycle, pres_limits
 from ._image import Image
