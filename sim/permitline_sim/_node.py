@@ -52,7 +52,8 @@ class Node:
         self._traced = traced
         self._terminals: Terminals | None = None
         if twin.plant.network(network).foreign_node(node_id):
-            self._terminals = Terminals(twin.plant, network, node_id, twin._stand_in_changes.append)
+            tell = twin._pins.stand_in_changes.append
+            self._terminals = Terminals(twin.plant, network, node_id, tell)
         self._fit_plan: Callable[[NetworkPlan], NetworkPlan] = lambda plan: plan
         self._arm = ArmBus(self._harness, index)
         self.bus: Bus = ProbeBus(

@@ -12,14 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 from permitline._fabric import latency
 from permitline._fabric.tables import CLOCK_NS
-from permitline._places import home_of
 from permitline._powerlink.wire import PREAMBLE_BYTES
-from permitline._response import WIRE_NS
 from permitline._steps import frame_filter, validate_step
 from permitline._timing import CABLE_NS_PER_M
 from permitline.commands import Bypass, Command, Reset, SetMode, Unbypass
 from permitline.errors import InputError
-from permitline.plant import MN_NODE, Input, Network, Plant
+from permitline.plant import MN_NODE, Network, Plant
 from permitline.scenario import Step
 from permitline_ps.bus import Bus
 
@@ -28,6 +26,7 @@ from ._errors import ApplicationError, TwinError
 from ._link import Link
 from ._native import FS_PER_NS, MAX_TIME_NS, Harness, model_factory
 from ._node import Node
+from ._pins import Pins
 from ._records import Frame, PinChange, with_fcs
 from ._stand_in import stand_in
 from ._tools import cores
@@ -106,17 +105,16 @@ class Twin:
         self._cpu_s = 0.0
         self._running = False
         self._nodes: dict[tuple[str, int], Node] = {}
-        self._pin_listeners: list[Callable[[PinChange], None]] = []
-        self._stand_in_changes: list[PinChange] = []
-        """Not yet delivered."""
         self._frame_listeners: dict[int, list[Callable[[Frame], None]]] = {}
         self._pacers: list[Callable[[int], int]] = []
         """Called before each slice with the time; each returns the latest end of that slice."""
         self._due = (ctypes.c_int32 * count)()
         self._harness = Harness(self.threads)
+        self._pins = Pins(self)
         try:
             self._add_nodes(seed, ppm, traced)
-            self._add_signals()
+            self._pins.connect()
+            self._deliver()
             for node in self.nodes:
                 node.power_on()
         except BaseException:
@@ -190,12 +188,12 @@ class Twin:
 
     def state(self, signal: str) -> str:
         """The state of a signal's pin: "ok", "fault", "permit" or "inhibit"."""
-        return self._states[self.plant.signal(signal).name]
+        return self._pins.states[self.plant.signal(signal).name]
 
     def watch(self, listener: Callable[[PinChange], None]) -> Callable[[], None]:
         """Pass each change of a signal to `listener`, in order of time. Call the result to stop."""
-        self._pin_listeners.append(listener)
-        return lambda: self._pin_listeners.remove(listener)
+        self._pins.listeners.append(listener)
+        return lambda: self._pins.listeners.remove(listener)
 
     def fault(self, signal: str) -> None:
         """Drive an input pin to its unhealthy level, now."""
@@ -218,7 +216,7 @@ class Twin:
         signal, network = step.signal or "", step.network or ""
         match step.action:
             case "fault" | "clear":
-                self._drive(self.plant.input(signal), healthy=step.action == "clear")
+                self._pins.drive(self.plant.input(signal), healthy=step.action == "clear")
                 self._deliver()
             case "reset":
                 return self.submit(Reset(step.signal))
@@ -275,7 +273,7 @@ class Twin:
         self._harness.cut(*self._port(network, b, a), 0)
 
     def _stop_listeners(self) -> None:
-        self._pin_listeners.clear()
+        self._pins.listeners.clear()
         for listeners in self._frame_listeners.values():
             listeners.clear()
 
@@ -310,41 +308,6 @@ class Twin:
                 self._harness.connect(far, 0, near, 1, delay_fs)
         self._ordered = tuple(self._nodes.values())
 
-    def _add_signals(self) -> None:
-        plant = self.plant
-        wired = {wire.target for wire in plant.wires}
-        self._states = {signal.name: "inhibit" for signal in plant.outputs}
-        self._signals: dict[tuple[int, bool, int], tuple[str, tuple[str, str]]] = {}
-        self._relayed: set[tuple[int, bool, int]] = set()
-        """The MNs' pins that show what is sent to a foreign node, and not what that has done."""
-        for output in plant.outputs:
-            index = self.node(output.network, output.node)._index
-            self._signals[index, True, output.channel] = (output.name, ("inhibit", "permit"))
-            if output.device:
-                self._relayed.add((index, True, output.channel))
-        for signal in plant.inputs:
-            states = ("fault", "ok") if signal.healthy else ("ok", "fault")
-            index = self.node(signal.network, signal.node)._index
-            self._signals[index, False, signal.channel] = (signal.name, states)
-            self._states[signal.name] = states[0]
-            self._drive(signal, healthy=signal.name not in wired)
-        for wire in plant.wires:
-            source, target = plant.output(wire.source), plant.input(wire.target)
-            self._harness.add_wire(
-                *(self.node(source.network, source.node)._index, source.channel),
-                *(self.node(target.network, target.node)._index, target.channel),
-                not target.healthy,
-                WIRE_NS * FS_PER_NS,
-            )
-        self._deliver()
-
-    def _drive(self, signal: Input, *, healthy: bool) -> None:
-        node = self.node(signal.network, home_of(signal))
-        if node._terminals:
-            node._terminals.drive(signal, healthy, self._now_ns)
-        else:
-            self._harness.set_input(node._index, signal.channel, bool(signal.healthy) == healthy)
-
     def _run_slice(self, end_ns: int) -> None:
         for node in self._ordered:
             node._arm.deliver_wake()
@@ -365,28 +328,11 @@ class Twin:
 
     def _deliver(self) -> None:
         pins, frames = self._harness.take_logs()
-        changes = []
-        for time_fs, index, output, channel, level in pins:
-            if (pin := (index, output, channel)) not in self._relayed:
-                # A pin without a signal is named after its place, so that a stray permit is seen.
-                name, states = self._signals.get(pin) or self._spare(index, channel)
-                changes.append(PinChange(time_fs / FS_PER_NS, name, states[level]))
-        if self._stand_in_changes:
-            changes += self._stand_in_changes
-            changes.sort(key=lambda change: change.time_ns)
-            self._stand_in_changes.clear()
-        for change in changes:
-            self._states[change.signal] = change.state
-            for pin_listener in self._pin_listeners:
-                pin_listener(change)
+        self._pins.deliver(pins)
         for tap, start_fs, end_fs, flagged, data in frames:
             frame = Frame(start_fs / FS_PER_NS, end_fs / FS_PER_NS, bool(tap & 1), data, flagged)
             for frame_listener in self._frame_listeners[tap >> 1]:
                 frame_listener(frame)
-
-    def _spare(self, index: int, channel: int) -> tuple[str, tuple[str, str]]:
-        node = self._ordered[index]
-        return f"{node.network}/{node.id}/out{channel}", ("inhibit", "permit")
 
 
 def _harm(link: Link, step: Step) -> None:

@@ -1,0 +1,80 @@
+"""The plant's signals on the twin's pins, and the wires between them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from permitline._places import home_of
+from permitline._response import WIRE_NS
+from permitline.plant import Input
+
+from ._native import FS_PER_NS
+from ._records import PinChange
+
+if TYPE_CHECKING:
+    from .twin import Twin
+
+
+class Pins:
+    def __init__(self, twin: Twin) -> None:
+        self.listeners: list[Callable[[PinChange], None]] = []
+        self.stand_in_changes: list[PinChange] = []
+        """Not yet delivered."""
+        self._twin = twin
+        self._harness = twin._harness
+        self.states = {signal.name: "inhibit" for signal in twin.plant.outputs}
+        self._signals: dict[tuple[int, bool, int], tuple[str, tuple[str, str]]] = {}
+        self._relayed: set[tuple[int, bool, int]] = set()
+        """The MNs' pins that show what is sent to a foreign node, and not what that has done."""
+
+    def connect(self) -> None:
+        plant = self._twin.plant
+        wired = {wire.target for wire in plant.wires}
+        for output in plant.outputs:
+            index = self._twin.node(output.network, output.node)._index
+            self._signals[index, True, output.channel] = (output.name, ("inhibit", "permit"))
+            if output.device:
+                self._relayed.add((index, True, output.channel))
+        for signal in plant.inputs:
+            states = ("fault", "ok") if signal.healthy else ("ok", "fault")
+            index = self._twin.node(signal.network, signal.node)._index
+            self._signals[index, False, signal.channel] = (signal.name, states)
+            self.states[signal.name] = states[0]
+            self.drive(signal, healthy=signal.name not in wired)
+        for wire in plant.wires:
+            source, target = plant.output(wire.source), plant.input(wire.target)
+            self._harness.add_wire(
+                *(self._twin.node(source.network, source.node)._index, source.channel),
+                *(self._twin.node(target.network, target.node)._index, target.channel),
+                not target.healthy,
+                WIRE_NS * FS_PER_NS,
+            )
+
+    def drive(self, signal: Input, *, healthy: bool) -> None:
+        node = self._twin.node(signal.network, home_of(signal))
+        if node._terminals:
+            node._terminals.drive(signal, healthy, self._twin.now_ns)
+        else:
+            self._harness.set_input(node._index, signal.channel, bool(signal.healthy) == healthy)
+
+    def deliver(self, pins: Iterable[tuple[Any, ...]]) -> None:
+        """Tell the listeners of what the harness has logged."""
+        changes = []
+        for time_fs, index, output, channel, level in pins:
+            if (pin := (index, output, channel)) not in self._relayed:
+                # A pin without a signal is named after its place, so that a stray permit is seen.
+                name, states = self._signals.get(pin) or self._spare(index, channel)
+                changes.append(PinChange(time_fs / FS_PER_NS, name, states[level]))
+        if self.stand_in_changes:
+            changes += self.stand_in_changes
+            changes.sort(key=lambda change: change.time_ns)
+            self.stand_in_changes.clear()
+        for change in changes:
+            self.states[change.signal] = change.state
+            for pin_listener in self.listeners:
+                pin_listener(change)
+
+    def _spare(self, index: int, channel: int) -> tuple[str, tuple[str, str]]:
+        node = self._twin.nodes[index]
+        return f"{node.network}/{node.id}/out{channel}", ("inhibit", "permit")
