@@ -41,8 +41,8 @@ async def lane_of(node, lane):
     return levels >> FIRST_LANE_INPUT + 8 * lane & 0xFF, levels >> FIRST_FRESH_INPUT + lane & 1
 
 
-def pres(payload, source=OTHER, ready=1):
-    return frames.PRes(source=source, ready=ready, payload=payload)
+def pres(payload, source=OTHER, ready=1, state=State.OPERATIONAL):
+    return frames.PRes(source=source, ready=ready, state=state, payload=payload)
 
 
 async def test_each_lane_takes_its_own_byte_of_its_own_node(dut):
@@ -65,7 +65,9 @@ async def test_only_the_lanes_in_use_replace_pins(dut):
     assert await node.read(reg.LIVE) == (1 << 128) - 1 - (0xFF << 56 | 1 << 117)
 
 
-@pytest.mark.parametrize("harm", ["fcs", "not ready", "short", "overlong", "preq", "other node"])
+@pytest.mark.parametrize(
+    "harm", ["fcs", "not ready", "not started", "short", "overlong", "preq", "other node"]
+)
 async def test_an_unusable_frame_neither_changes_a_lane_nor_keeps_it_fresh(dut, harm):
     node = await listener(dut, {0: (OTHER, 2)}, age_period=AGE)
     healthy = b"\xff" * 3
@@ -76,6 +78,7 @@ async def test_an_unusable_frame_neither_changes_a_lane_nor_keeps_it_fresh(dut, 
     bad = {
         "fcs": flip(on_wire(pres(healthy)), 400),
         "not ready": on_wire(pres(healthy, ready=0)),
+        "not started": on_wire(pres(healthy, state=State.READY_TO_OPERATE)),
         "short": on_wire(bytes(short)),
         "overlong": on_wire(bytes(overlong)),
         "preq": on_wire(frames.PReq(source=OTHER, destination=9, ready=1, payload=healthy)),

@@ -43,9 +43,9 @@ PAYLOAD = wiring.Signature(
         "good": Out(1),
     }
 )
-"""Any frame, in words. `good` means a good PRes with RD set, whose payload reaches up to `end`.
+"""Any frame, in words. `good` means a good PRes that says OPERATIONAL and has RD set.
 
-`source` and `end` are still for 7 clocks of `arriving` before it.
+Its payload reaches up to `end`. `source` and `end` are still for 7 clocks of `arriving` before.
 """
 _PASSED_ON = ("word", "word_index", "word_valid", "arriving", "source")
 
@@ -172,10 +172,12 @@ class ProcessData(wiring.Component):
         needed = Data(len(size) + 1)
         fits_buffer = Data()
         has_record = Data()
+        is_operational = Data()
         with m.If(i.arriving):
             m.d.sync += [
                 needed.eq(size + wire.PAYLOAD_OFFSET),
                 fits_buffer.eq((size <= channel.words << 2) | (channel.words == 0)),
+                is_operational.eq(field(i, wire.STATE) == wire.State.OPERATIONAL),
                 has_record.eq((size >= wire.RECORD_BYTES) & channel.source.any()),
             ]
         fits_frame = delayed(m, needed <= i.length, name="fits_frame")
@@ -190,7 +192,7 @@ class ProcessData(wiring.Component):
             commit.en.eq(i.good & wanted & sound),
             self.stat_format.eq(i.good & wanted & ~sound),
             self.heard.good.eq(i.got.pres & sound & has_record & flags[0]),
-            self.payload.good.eq(i.got.pres & wanted & sound & flags[0]),
+            self.payload.good.eq(i.got.pres & wanted & sound & flags[0] & is_operational),
             self.peer_changed.eq(commit.en & Cat(fresh[name] != peer[name] for name in news).any()),
         ]
         with m.If(i.good):

@@ -17,9 +17,9 @@ from .settings import SETTINGS
 class Gateway(wiring.Component):
     """An input lane's byte is in `levels` two clocks after `i.good`, and stays until the next.
 
-    A frame that is damaged, lacks RD or is too short for the lane changes nothing. The lane's
-    fresh bit falls as a source falls silent: on the fourth `tick` without a frame. `replaced`
-    marks the inputs that the lanes in use stand in for.
+    Any other frame, or one too short for the lane, changes nothing. The lane's fresh bit falls as
+    a source falls silent: on the fourth `tick` without a frame. `replaced` marks the inputs that
+    the lanes in use stand in for.
 
     An output lane puts its eight `permits`, all of one clock, into each PReq to its node.
     """

@@ -109,6 +109,8 @@ class Gateway:
 
     def hear(self, frame: bytes, now_ns: int, settings: Settings) -> bool:
         """Takes a sound PRes with RD. Returns whether a level may have changed."""
+        if wire.STATE.get(frame) != wire.State.OPERATIONAL:
+            return False
         changed = False
         for number, lane in settings.input_lanes:
             end = wire.PAYLOAD_OFFSET + wire.SIZE.get(frame)
