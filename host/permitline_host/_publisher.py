@@ -11,7 +11,7 @@ from permitline._units import SECOND
 
 from ._alarms import Alarms, Level
 from ._history import Sample
-from ._pv_kinds import NODE_STATES
+from ._pv_kinds import NODE_STATES, Status
 from ._pvs import ERROR_COUNTERS, PV, Kind, PVs, Severity
 from ._state import (
     CableState,
@@ -51,7 +51,7 @@ class Publisher:
         self._alarms = alarms
         now_ns = time.time_ns()
         self.readings = {
-            pv.name: Reading("" if pv.length else 0, Severity.INVALID, _UDF, now_ns)
+            pv.name: Reading(_at_first(pv), Severity.INVALID, _UDF, now_ns)
             for pv in pvs
             if not pv.writable
         }
@@ -247,6 +247,13 @@ class Publisher:
 
     def _mode(self, mode: str | None) -> int | None:
         return None if mode is None else self._state.plant.modes.index(mode)
+
+
+def _at_first(pv: PV) -> Value:
+    """A roll-up must not say "ok" to a client that overlooks its severity."""
+    if pv.kind in (Kind.STATUS, Kind.GROUP, Kind.NETWORK_STATUS):
+        return int(Status.UNKNOWN)
+    return "" if pv.length else 0
 
 
 def _left_s(end_ns: int) -> float:

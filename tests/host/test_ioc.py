@@ -67,6 +67,7 @@ def test_reading(plant):
         for protocol in ("ca", "pva"):
             for name in ("VAC", "VAC:LATCHED", "GUN", "FIRST_FAULT", "MODE:RBV", "STATUS"):
                 assert client.get(name, protocol)[1] == INVALID
+            assert client.get("STATUS", protocol)[0] == 3
         mn.serving = True
         client.expect("GUN", 1, 0)
         client.expect("LAMP", 0, 0)
