@@ -135,7 +135,9 @@ def _modes(raw: Any) -> list[str]:
 
 def _point(kind: str, entry: Entry, has_marker: bool) -> Point:
     entry.need(*{WATCH: ("tolerance",), ANALOGUE: (), BIT: ("bit", "normal")}[kind])
-    length = entry.read("length", lambda raw: keys.whole(raw, 1, MAX_LENGTH), 1)
+    listed = entry.values.get("reference") if kind == WATCH else None
+    implied = min(len(listed), MAX_LENGTH) if isinstance(listed, list) else 1
+    length = entry.read("length", lambda raw: keys.whole(raw, 1, MAX_LENGTH), implied)
     # Over CA an array of one element cannot be told from a scalar.
     length = 0 if length == 1 else length
     settings = entry.settings(keys.DEFAULTS[kind] | keys.COMMON, length)

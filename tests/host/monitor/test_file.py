@@ -100,6 +100,11 @@ def test_a_list_that_could_be_misread_is_refused(tmp_path, capsys, text, line, c
     assert re.fullmatch(rf"error: \S+list.csv:{line}: .*{cause}.*\n", capsys.readouterr().err)
 
 
+def test_a_listed_reference_gives_the_length(tmp_path):
+    [point] = load_monitor(written(tmp_path, Q + "reference = [1, 2, 4]")).points
+    assert (point.length, point.settings["reference"].tolist()) == (3, [1, 2, 4])
+
+
 def test_the_manuals_files_are_valid(tmp_path):
     manual = (Path(__file__).parents[3] / "docs/monitor.md").read_text()
     (tmp_path / "water.csv").write_text(re.search(r"```csv\n(.*?)```", manual, re.S)[1])
