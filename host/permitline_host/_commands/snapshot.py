@@ -16,6 +16,7 @@ import asyncio
 import getpass
 import json
 import math
+import signal
 import sys
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -151,16 +152,26 @@ def _restore(args: argparse.Namespace) -> int:
     if all(entry.role is Role.READING and not entry.references for entry in entries):
         raise InputError("there is nothing to restore: readings are never written", args.snapshot)
 
+    kept: list[Path] = []
+
     async def keep(previous: Snapshot) -> str:
         path = args.backup or Path(files.backup_name(time.time_ns()))
         if path.suffix.lower() == ".snap":
             raise InputError("BURT's format would lose the references; name a .json file", path)
         comment = f"Before the restore of {args.snapshot.name}"
         files.write_snapshot(replace(previous, user=_user(), comment=comment), path)
+        kept.append(path)
         print(printable(f"The previous state is in {path}"), file=sys.stderr, flush=True)
         return str(path)
 
-    outcome = _online(lambda m: restore(entries, m, None if args.dry_run else keep), args, file)
+    try:
+        outcome = _online(lambda m: restore(entries, m, None if args.dry_run else keep), args, file)
+    except KeyboardInterrupt:
+        left = "nothing was written"
+        if kept:
+            left = f"the machine may be partly restored; run this again, or restore {kept[0]}"
+        print(printable(f"error: interrupted: {left}"), file=sys.stderr)
+        raise
     if args.json:
         print(json.dumps(outcome.fields()))
     else:
@@ -225,11 +236,16 @@ def _online(
     file: MonitorFile | None = None,
 ) -> _T:
     async def main() -> _T:
+        if task := asyncio.current_task():
+            task.get_loop().add_signal_handler(signal.SIGTERM, task.cancel)
         async with Channels(file.protocol if file else None) as channels:
             return await work(Machine(channels, args.timeout))
 
     stay_on_loopback()
-    return asyncio.run(main())
+    try:
+        return asyncio.run(main())
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None
 
 
 def _table(headings: list[str], rows: list[list[str]]) -> None:

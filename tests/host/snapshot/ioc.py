@@ -20,6 +20,8 @@ async def serve():
     records.ao("T:CLAMPED", VAL=1, DRVH=10, DRVL=-10, PINI="YES")
     records.ao("T:LOCKED", VAL=1, ASG=access.READ_ONLY, PINI="YES")
     records.ao("T:Q1:SET", VAL=1, PINI="YES")
+    # A put to it completes only after an hour.
+    records.calcout("T:SLOW", CALC="A", ODLY=3600)
     records.longout("T:LONG", PINI="YES")
     records.mbbo("T:MODE", ZRST="Ok", ONST="Warning", TWST="stop filling", PINI="YES")
     records.stringout("T:TEXT", PINI="YES")

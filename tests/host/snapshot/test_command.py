@@ -104,6 +104,19 @@ def test_autosave_fields_and_each_kind_of_failure(snapshot, tmp_path):
     snapshot("restore", outcome["backup"], "--skip", "T:LOCKED")
 
 
+def test_a_restore_that_is_stopped_says_what_it_leaves(environment, tmp_path):
+    (tmp_path / "in.sav").write_text("T:SLOW.A 1\n<END>\n")
+    command = [sys.executable, "-m", "permitline", "snapshot", "restore", "in.sav"]
+    command += ["--backup=old.json", "--timeout=2min"]
+    options = {"env": environment, "cwd": tmp_path, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, **options) as restoring:
+        assert any("previous state is in" in line for line in restoring.stderr)
+        restoring.terminate()
+        said = restoring.stderr.read()
+    assert restoring.returncode == 130 and "Traceback" not in said
+    assert "may be partly restored; run this again, or restore old.json" in said
+
+
 def test_a_snapshot_holds_one_cycle_and_names_what_never_delivered_it(snapshot, tmp_path):
     (tmp_path / "list").write_text("T:AO\nT:EARLY\nT:LATE\nT:SILENT\n")
     told = snapshot("save", "list", "one.json", "--cycle", "T:CYCLE", status=1)
