@@ -18,6 +18,14 @@ const worded = (series, value) =>
     ? "unknown"
     : (series.labels[value] ?? `${Number(value.toPrecision(6))} ${series.units}`);
 
+/** For the margin, which holds ten characters: the units go before any digit or sign does. */
+function brief(series, value) {
+  if (series.labels[value] !== undefined) return series.labels[value].slice(0, 12);
+  const digits = (count) => `${Number(value.toPrecision(count))}`;
+  const forms = [worded(series, value), digits(6), digits(4), value.toExponential(2)];
+  return forms.find((text) => text.length <= 10) ?? forms.at(-1);
+}
+
 function lane(series, x, until, width, height) {
   const values = series.points.map(([, value]) => value).filter((value) => value !== null);
   const range = series.labels.length ? [0, series.labels.length - 1] : values.length ? values : [0];
@@ -40,7 +48,7 @@ function lane(series, x, until, width, height) {
       .map(([from, to]) => h("rect.gap", { x: from, width: to - from, height })),
     values.length > 0 &&
       [...new Set([low, high])].map((value) =>
-        h("text.end", { x: LEFT - 8, y: y(value) + 4 }, worded(series, value).slice(0, 12)),
+        h("text.end", { x: LEFT - 8, y: y(value) + 4 }, brief(series, value)),
       ),
     h("path.trace", { d: path }),
   ];
