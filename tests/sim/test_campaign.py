@@ -117,10 +117,10 @@ def test_a_rise_between_two_modes_that_both_inhibit_is_caught(tmp_path):
 
 def test_a_mutant_fails_and_its_scenario_replays_that(tmp_path, monkeypatch, capsys):
     """Its sources are lost a tick early, so that one lost frame can trip."""
-    from permitline_gateware._interlock import sources
+    from permitline_gateware._interlock import ageing
     from permitline_gateware.verilog import node_verilog
 
-    monkeypatch.setattr(sources, "LOSS_TICKS", sources.LOSS_TICKS - 1)
+    monkeypatch.setattr(ageing, "LOSS_TICKS", ageing.LOSS_TICKS - 1)
     (tmp_path / "mutant.v").write_text(node_verilog())
     with monkeypatch.context() as patch:
         patch.setenv("PERMITLINE_VERILOG", str(tmp_path / "mutant.v"))

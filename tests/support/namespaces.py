@@ -11,7 +11,6 @@ import pytest
 
 from tests.support.processes import eventually
 
-
 _CLONE_NEWNET = 0x4000_0000
 _libc = ctypes.CDLL(None, use_errno=True)
 

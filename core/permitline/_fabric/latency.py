@@ -71,9 +71,9 @@ SLOW = Link(
     hub=19,
     turnaround=144,
     mn_gap=125,
-    inbox_delay_excess=22,
+    inbox_delay_excess=21,
     soc_sent=119,
-    soc_received=742,
+    soc_received=741,
     record=28,
     send=124,
 )
