@@ -44,17 +44,23 @@ class Gateway(wiring.Component):
         active = delayed(m, used.any(), name="receives")
         matches, heard = Data(INPUT_LANES), Signal(INPUT_LANES)
         m.d.sync += heard.eq(Mux(i.good & active, matches, 0))
-        kept = Signal(8 * INPUT_LANES)
+        word, hits = Data(len(i.word)), Data(INPUT_LANES)
+        m.d.sync += hits.eq(0)
         with m.If(active):
-            for number, lane in enumerate(lanes):
-                staged = Data(8, name=f"staged_{number}")
-                with m.If(i.word_valid & (i.word_index == lane.offset[2:])):
-                    m.d.sync += staged.eq(i.word.word_select(lane.offset[:2], 8))
-                with m.If(i.arriving):
-                    is_covered = lane.offset < i.end
-                    m.d.sync += matches[number].eq((i.source == lane.node) & is_covered)
-                with m.If(heard[number]):
-                    m.d.sync += kept.word_select(number, 8).eq(staged)
+            m.d.sync += word.eq(i.word)
+            with m.If(i.word_valid):
+                m.d.sync += hits.eq(Cat(i.word_index == lane.offset[2:] for lane in lanes))
+            with m.If(i.arriving):
+                covered = ((i.source == lane.node) & (lane.offset < i.end) for lane in lanes)
+                m.d.sync += matches.eq(Cat(covered))
+
+        kept = Signal(8 * INPUT_LANES)
+        for number, lane in enumerate(lanes):
+            staged = Data(8, name=f"staged_{number}")
+            with m.If(hits[number]):
+                m.d.sync += staged.eq(word.word_select(lane.offset[:2], 8))
+            with m.If(heard[number]):
+                m.d.sync += kept.word_select(number, 8).eq(staged)
 
         # A byte is in place before its lane is fresh.
         fresh = Signal(INPUT_LANES)

@@ -87,7 +87,7 @@ class ControlledNodeModel:
         objects.bind((_LOST_SOC, 2), lambda: self._soc_errors)
         objects.bind(profile.RESET_COMMAND, lambda: profile.NO_COMMAND, self._reset_later)
         mapping.guard(objects)
-        objects.listeners.append(lambda at: mapping.configures(at[0]) and self._map())
+        objects.listeners.append(lambda at: self._map() if mapping.configures(at[0]) else None)
         self._configure()
         self.state = state
         link.listeners.append(self._hear)
