@@ -8,6 +8,11 @@ wire in_reset = node.reset;
 // High in every clock at 1 Gbit/s, and in one of ten at 100 Mbit/s. The bytes are what it picks.
 wire take = node.receiver.take;
 
+// A witness at one speed is enough, and far quicker to find.
+`ifdef COVER
+always @* assume (!node.receiver.slow);
+`endif
+
 // IEEE 802.3 clause 3.2.9, a bit at a time.
 function automatic [31:0] advance(input [31:0] crc, input [7:0] data);
     advance = crc;

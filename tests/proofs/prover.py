@@ -88,7 +88,8 @@ def check(proof, mode, model, folder):
     (folder / "proof.sby").write_text(
         f"[options]\nmode {mode}\ndepth {depth}\n"
         "[engines]\nsmtbmc yices\n"
-        f"[script]\nread_rtlil node.il\n{expose}read_verilog -sv -formal {proof.file}\n"
+        f"[script]\nread_rtlil node.il\n{expose}read_verilog -sv -formal -D{mode.upper()} "
+        f"{proof.file}\n"
         "hierarchy -top proof\nproc\nflatten\nopt_clean -purge\nprep -top proof\n"
         f"[files]\n{model.path}\n{proof.file}\n"
     )
