@@ -3,8 +3,9 @@
 A cycle is held if the pair boots, then stays OPERATIONAL for 5 s, and in that time at least 99 % of
 the cycles that are due have a SoC, and the CN's PRes with RD before the next SoC. Both pairs leave
 OPERATIONAL after two errors in a row, allow a SoC a quarter of a cycle, and a PRes 0.4 of one.
-Cycles are tried from the longest down, until two in a row fail. It needs root. openPOWERLINK is
-left out unless PERMITLINE_OPENPOWERLINK names its programs' folder.
+One stall of the machine ends a trial, so each cycle gets three. Cycles are tried from the longest
+down, until one fails all three. It needs root. openPOWERLINK is left out unless
+PERMITLINE_OPENPOWERLINK names its programs' folder.
 """
 
 from __future__ import annotations
@@ -36,8 +37,7 @@ LEAST_COMPLETE = 0.99
 _BOOT_S = 6
 _SETTLE_S = 0.5
 _THRESHOLD = 15
-_BUDGET_S = 65
-"""No trial of a pair begins after this, so that three pairs end within four minutes."""
+_TRIALS = 3
 
 Start = Callable[[Namespace, Path, int], None]
 
@@ -107,15 +107,14 @@ def trial(start: Start, cycle_us: int, hold_s: float) -> dict[str, Any]:
 
 def search(name: str, start: Start, cycles_us: list[int], hold_s: float) -> dict[str, Any]:
     trials: list[dict[str, Any]] = []
-    deadline = time.monotonic() + _BUDGET_S * max(1, hold_s / 5)
     for cycle_us in cycles_us:
-        if [each["held"] for each in trials[-2:]] == [False, False]:
+        for _ in range(_TRIALS):
+            trials.append(trial(start, cycle_us, hold_s))
+            print(f"{name}, {cycle_us} us: {trials[-1]['outcome']}", file=sys.stderr)
+            if trials[-1]["held"]:
+                break
+        else:
             break
-        if time.monotonic() > deadline:
-            print(f"{name}: out of time before {cycle_us} us", file=sys.stderr)
-            break
-        trials.append(trial(start, cycle_us, hold_s))
-        print(f"{name}, {cycle_us} us: {trials[-1]['outcome']}", file=sys.stderr)
     held = [each["cycle_us"] for each in trials if each["held"]]
     return {"shortest_us": min(held, default=None), "trials": trials}
 

@@ -12,7 +12,7 @@ from permitline_gateware.verilog import node_verilog
 from .targets import judge
 from .tools import ToolError, ecp5_clocks, xc7_resources
 
-SEED = 1
+SEED = 3
 
 
 def main() -> int:
