@@ -144,7 +144,8 @@ def open_to_write(path: Path, max_bytes: int | None) -> sqlite3.Connection:
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         db.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
-        db.execute("PRAGMA cache_size = -32768")
+        # Small enough to be full within seconds, so that memory then stays level.
+        db.execute("PRAGMA cache_size = -8192")
         if max_bytes is not None:
             pages = max_bytes // db.execute("PRAGMA page_size").fetchone()[0]
             db.execute(f"PRAGMA max_page_count = {pages}")
