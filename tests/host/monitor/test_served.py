@@ -81,8 +81,11 @@ def test_the_printed_environment_finds_the_monitor_and_an_ioc_that_starts_later(
         Client(clients_of(monitor, environment), "MON:Q1") as client,
         Client(clients_of(monitor, environment), "BOOSTER:Q1") as direct,
     ):
-        client.expect("VALUE", 10)
-        direct.expect("CURRENT", 10)
+        client.expect("TOL", 0.1)
+        # Of two servers on one UDP port, the kernel gives each client's searches to one, by chance.
+        if not shared:
+            client.expect("VALUE", 10)
+            direct.expect("CURRENT", 10)
 
 
 @pytest.fixture(scope="module")
