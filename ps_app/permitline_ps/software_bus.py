@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 
-from permitline._fabric.registers import ADDRESS_BITS
+from permitline._fabric.registers import check_range
 from permitline._fabric.tables import INPUTS, OUTPUTS
 from permitline._text import quote
 from permitline._timing import NetworkPlan
@@ -84,13 +84,13 @@ class SoftwareBus:
         self.write_block(address, (value,))
 
     def read_block(self, address: int, count: int) -> list[int]:
-        _check_range(address, count)
+        check_range(address, count)
         with self._lock:
             self._catch_up()
             return self._fabric.file.read_block(address, count)
 
     def write_block(self, address: int, words: Sequence[int]) -> None:
-        _check_range(address, len(words))
+        check_range(address, len(words))
         with self._lock:
             self._catch_up()
             self._fabric.write_block(address, words)
@@ -282,8 +282,3 @@ class Pins:
             mask |= 1 << signal.channel
             levels |= (bool(signal.healthy) == healthy) << signal.channel
         self._bus.set_inputs(levels, mask)
-
-
-def _check_range(address: int, count: int) -> None:
-    if address % 4 or count < 0 or not 0 <= address <= (1 << ADDRESS_BITS) - 4 * count:
-        raise ValueError(f"{count} words at {address:#x} are not on the node's bus")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from greenlet import GreenletExit, getcurrent, greenlet
 
-from permitline._fabric.registers import ADDRESS_BITS
+from permitline._fabric.registers import check_range
 from permitline._timing import NetworkPlan
 
 from ._errors import TwinError
@@ -52,8 +52,7 @@ class _Client:
         self._woken = True
 
     def _check(self, address: int, count: int) -> None:
-        if address % 4 or count < 0 or not 0 <= address <= (1 << ADDRESS_BITS) - 4 * count:
-            raise ValueError(f"{count} words at {address:#x} are not on the node's bus")
+        check_range(address, count)
 
     def _await_read(self) -> None:
         raise NotImplementedError

@@ -372,3 +372,8 @@ EVENTS = _window(
     RO,
     f"Event n is an EVENT at word {words.EVENT_STRIDE_WORDS} x (n modulo {words.EVENT_DEPTH})",
 )
+
+
+def check_range(address: int, count: int) -> None:
+    if address % 4 or count < 0 or not 0 <= address <= (1 << ADDRESS_BITS) - 4 * count:
+        raise ValueError(f"{count} words at {address:#x} are not on the node's bus")
