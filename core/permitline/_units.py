@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from datetime import datetime, timezone
 from fractions import Fraction
 
 from permitline._text import quote
@@ -69,3 +70,8 @@ def format_duration(nanoseconds: int) -> str:
         if whole:
             return f"{whole}.{rest:0{digits}d}".rstrip("0").rstrip(".") + unit
     return f"{nanoseconds}ns"
+
+
+def iso(time_ns: int) -> str:
+    moment = datetime.fromtimestamp(time_ns // SECOND, timezone.utc)
+    return f"{moment:%Y-%m-%dT%H:%M:%S}.{time_ns % SECOND:09}Z"

@@ -26,7 +26,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from permitline._text import counted, printable, quote
-from permitline._units import MS, SECOND, parse_duration_ns
+from permitline._units import MS, SECOND, iso, parse_duration_ns
 from permitline.errors import InputError
 
 from .._channels import TIMEOUT_S, Channels
@@ -35,7 +35,7 @@ from .._monitor.model import Timing
 from .._snapshot import files, native, taking
 from .._snapshot.compare import compare
 from .._snapshot.machine import Machine, stay_on_loopback
-from .._snapshot.model import Entry, Role, Snapshot, check_pv, iso, select
+from .._snapshot.model import Entry, Role, Snapshot, check_pv, select
 from .._snapshot.restore import restore
 from .._snapshot.values import shown
 

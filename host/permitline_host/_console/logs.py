@@ -7,14 +7,13 @@ import io
 import re
 from contextlib import suppress
 from dataclasses import asdict, fields
-from datetime import datetime, timezone
 from typing import Any
 
 from aiohttp import web
 
 from permitline._matrix import _inert
 from permitline._text import printable, quote
-from permitline._units import SECOND
+from permitline._units import iso
 from permitline.errors import InputError
 
 from .._history import Action, AlarmEntry, Page, PostMortem, Reader
@@ -74,11 +73,6 @@ def _csv(rows: list[list[str]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _iso(time_ns: int) -> str:
-    moment = datetime.fromtimestamp(time_ns // SECOND, timezone.utc)
-    return f"{moment:%Y-%m-%dT%H:%M:%S}.{time_ns % SECOND:09}Z"
-
-
 class _Logs:
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
@@ -104,7 +98,7 @@ class _Logs:
                 # Excel takes a file for UTF-8 only if it starts with the byte-order mark.
                 await response.write("\ufeff".encode() + _csv([["time", *columns]]))
                 while True:
-                    rows = [[_iso(i.time_ns), *list(asdict(i).values())[1:]] for i in page.items]
+                    rows = [[iso(i.time_ns), *list(asdict(i).values())[1:]] for i in page.items]
                     await send_in_time(request, response, _csv(rows))
                     if page.next is None:
                         break

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from permitline._text import printable, quote
-from permitline._units import SECOND
+from permitline._units import SECOND, iso
 from permitline.errors import InputError
 
 from .model import (
@@ -22,7 +22,6 @@ from .model import (
     Type,
     check_pv,
     elements,
-    iso,
     unescaped,
 )
 

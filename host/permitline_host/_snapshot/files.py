@@ -8,10 +8,11 @@ import secrets
 from pathlib import Path
 
 from permitline._reader.decoding import decode, read_bytes
+from permitline._units import iso
 from permitline.errors import InputError
 
 from . import autosave, burt, native
-from .model import Entry, Snapshot, iso
+from .model import Entry, Snapshot
 
 MAX_BYTES = 256 << 20
 

@@ -5,12 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, timezone
 from enum import Enum
 from fnmatch import fnmatchcase
 
 from permitline._text import quote
-from permitline._units import SECOND
 from permitline.errors import InputError
 
 MAX_ENTRIES = 100_000
@@ -108,11 +106,6 @@ def elements(value: Value) -> tuple[Element, ...]:
 def unescaped(text: str) -> str:
     """What stood between quotes in a BURT or autosave file."""
     return re.sub(r'\\(["\\nr])', lambda m: {"n": "\n", "r": "\r"}.get(m[1], m[1]), text)
-
-
-def iso(time_ns: int) -> str:
-    moment = datetime.fromtimestamp(time_ns // SECOND, timezone.utc)
-    return f"{moment:%Y-%m-%dT%H:%M:%S}.{time_ns % SECOND:09}Z"
 
 
 def select(

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from permitline._text import quote
+from permitline._units import iso
 from permitline.errors import InputError
 
 from .model import (
@@ -24,7 +25,6 @@ from .model import (
     Value,
     check_pv,
     elements,
-    iso,
 )
 
 FORMAT = 1
