@@ -9,6 +9,7 @@ from permitline._fabric import registers as reg
 from permitline._fabric.compiler import compile_node
 from permitline._fabric.tables import CLOCK_NS
 from permitline._powerlink.wire import MN, State
+from permitline._units import MS
 from permitline.plant import Input, Output, Plant
 
 from ._channels import MIN_PAYLOAD_BYTES
@@ -20,11 +21,14 @@ from ._recorder import Recorder
 from ._registers import FabricError
 from ._self_test import self_test
 from ._tables import has_output_lanes
+from ._witness import Witness
 from .bus import Bus, fitted_plan
 
 _KICKS_PER_WATCHDOG = 4
 _RECALL_CYCLES = 3
 """Two whole PReqs at least, so that one may be lost."""
+_BOOT_LOOK_NS = 2 * MS
+"""A reset raises no interrupt. A node that is booting looks for one this often."""
 _LOCAL_MAC_PREFIX = b"\x02PL"
 _MISSED = Irq.INBOX | Irq.SLOT_DONE | Irq.PEER | Irq.PEER_FAULT | Irq.DLL_FAULT | Irq.ENGINE
 """What may have happened before a take-over, with its interrupt already taken."""
@@ -69,6 +73,8 @@ class Node:
         self._kick_period_ns = plant.watchdog_ns // _KICKS_PER_WATCHDOG
         self._kicked_ns = 0
         self._causes = self._owed = Irq(0)
+        self._witness = Witness(self.driver)
+        self._has_started = False
 
     def mac_of(self, node: int) -> bytes:
         return _LOCAL_MAC_PREFIX + self.identity.to_bytes(4, "little")[:2] + bytes([node])
@@ -87,7 +93,20 @@ class Node:
     # Start-up
 
     def start(self, role: Role) -> None:
-        """Take over a fabric that has this node's configuration, and start any other cold."""
+        """Take over a fabric that has this node's configuration, and start any other cold.
+
+        If the fabric is reset meanwhile, `serve` starts it again.
+        """
+        self._has_started = False
+        self._witness.dismiss()
+        try:
+            self._start(role)
+            self._has_started = True
+        except FabricError:
+            if not self._witness.saw_reset():
+                raise
+
+    def _start(self, role: Role) -> None:
         driver = self.driver
         driver.check_gateware()
         mode = driver.read(reg.MODE)
@@ -107,16 +126,20 @@ class Node:
         self.state = State.INITIALISING
         self._recall_foreign_permits()
         self.driver.silence()
-        if failure := self_test(self.driver):
+        failure = self._witness.leave_mark() or self_test(self.driver)
+        self.driver.start()
+        # A test that a reset has cut into says nothing, whether it has failed or passed.
+        self._witness.hand_over()
+        if failure:
             self.sound = False
             self.diagnostics.report("self-test", self.id, f"the self-test failed: {failure}")
-        self.driver.start()
         self._open_channels()
         if self.sound:
             self.interlock.load()
 
     def _take_over(self) -> None:
         driver = self.driver
+        self._witness.watch(reg.SEAL, self.tables.seal)
         # A CN takes the PReq's data only from another maker's MN, which may be holding outputs off.
         had_foreign_mn = self.id != MN and self.bus.read(reg.CHANNELS.address)
         stays = self.may_stay_in_cycle and not had_foreign_mn
@@ -129,6 +152,7 @@ class Node:
             self.state = State.INITIALISING
             driver.start()
             self._open_channels()
+        self._witness.hand_over()
         self.interlock.take_over()
         self.diagnostics.note("took over the running fabric")
         if self.state is State.OPERATIONAL and not self.interlock.status().alive:
@@ -160,14 +184,15 @@ class Node:
     def serve(self, role: Role) -> None:
         """One turn of the main loop. A fabric that has been reset is started again."""
         try:
-            if self.driver.is_mine():
+            if self._has_started and self.driver.is_mine():
                 self._turn(role)
                 return
         except FabricError:
             if self.driver.is_mine():
                 raise
         text = "the fabric was reset, and has lost its latches and bypasses"
-        self.diagnostics.report("reset", self.id, text)
+        if self._has_started or self.warm:
+            self.diagnostics.report("reset", self.id, text)
         self.start(role)
 
     def _turn(self, role: Role) -> None:
@@ -202,6 +227,8 @@ class Node:
             *(part.due_ns for part in (ps, interlock, self.clock)),
             self._kicked_ns + self._kick_period_ns,
         )
+        if self.state is not State.OPERATIONAL:
+            due_ns = min(due_ns, now_ns + _BOOT_LOOK_NS)
         self._listen()
         if (timeout_ns := due_ns - self.bus.now_ns()) > 0:
             self.bus.wait(timeout_ns)
