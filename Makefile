@@ -4,7 +4,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 
 .PHONY: run up test lint prove mutate half campaign timing docs clean
 .PHONY: bench-monitor bench-history bench-ioc bench-console bench-analyze bench-scaling
-.PHONY: interop bench-software
+.PHONY: interop bench-software sweep noise
 .PHONY: test-pynq test-python310
 .PHONY: booster bench-eventlink
 
@@ -43,6 +43,12 @@ mutate: .venv/dev.stamp
 
 half: .venv/dev.stamp
 	$(BIN)/pytest -m half -v tests/sim/test_half.py
+
+sweep: .venv/dev.stamp
+	$(BIN)/pytest -m sweep -v tests/ps_app/test_reset_in_start.py
+
+noise: .venv/dev.stamp
+	$(BIN)/pytest -m noise -s tests/sim/test_spurious_trips.py
 
 interop: .venv/dev.stamp
 	@test -n "$$PERMITLINE_OPENPOWERLINK" || { echo "set PERMITLINE_OPENPOWERLINK; see docs/powerlink.md"; exit 2; }

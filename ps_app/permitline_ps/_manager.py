@@ -17,7 +17,7 @@ from permitline._powerlink.wire import MN, State
 from permitline._units import SECOND
 
 from ._diagnostics import Diagnostics
-from ._driver import Driver, Irq
+from ._driver import Driver, Irq, Received
 from ._ethernet import Ethernet
 from ._mn_ethernet import EthernetSlot
 from ._orders import Orders
@@ -136,8 +136,8 @@ class Manager:
         if self._restart_cause:
             self._restart(Order.RESET_COMMUNICATION, self._restart_cause)
         if causes & (Irq.INBOX | Irq.SLOT_DONE):
-            for frame in self.slots.collect():
-                self._take_stray(frame)
+            for received in self.slots.collect():
+                self._take_stray(received)
         if routine or causes & Irq.PEER:
             self._read_peers()
         if routine or causes & Irq.PEER_FAULT:
@@ -181,9 +181,9 @@ class Manager:
                 self.stations[node].hear(peer)
         self._peers = peers
 
-    def _take_stray(self, frame: frames.Frame) -> None:
-        if station := self.stations.get(frame.source):
-            station.take(frame)
+    def _take_stray(self, received: Received) -> None:
+        if station := self.stations.get(received.frame.source):
+            station.take(received.frame)
 
     def _hears_other_mn(self) -> bool:
         if who := self._driver.intruder("manager"):

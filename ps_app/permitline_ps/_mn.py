@@ -17,7 +17,7 @@ from permitline._text import printable
 
 from ._collector import Collector
 from ._dispatcher import TOO_LATE, Dispatcher
-from ._driver import Irq
+from ._driver import Irq, Received
 from ._line import LineWatch
 from ._manager import Manager
 from ._mn_ethernet import EthernetSlot
@@ -26,10 +26,11 @@ from ._node import Node
 from ._orders import GOALS
 from ._own_station import OwnStation
 from ._plant_station import ForeignStation, PlantStation
-from ._remote import misplaced, unfitness
+from ._remote import unfitness
 from ._schedule import Chain, Schedule
 from ._station import Station
 from ._supervised import Stage
+from ._survey import Survey
 from ._traffic import Access
 from ._waiting import Steps, Task, Wait
 from ._write_guard import refusal
@@ -57,6 +58,7 @@ class ManagingNode(Manager):
             self.carrier = EthernetSlot(self, setup.mtu, tap)
         own = tuple(each for each in network.chain if each not in self._foreign)
         self._line = LineWatch(own, node.diagnostics)
+        self.survey = Survey(network, plan)
         self.stations = self._new_stations()
         self._rota = cycle(network.nodes)
         self._in_cycle: set[int] = set()
@@ -198,14 +200,14 @@ class ManagingNode(Manager):
                 self._line.out_of_turn(node, frames_sent % (1 << words.PEER["frames"].width))
         self._in_cycle = {n for n, each in self._members.items() if not each.has_no_turn}
 
-    def _take_stray(self, frame: frames.Frame) -> None:
-        station = self.stations.get(frame.source)
+    def _take_stray(self, received: Received) -> None:
+        frame = received.frame
+        station = self._members.get(frame.source)
         is_own = isinstance(station, OwnStation)
         is_reply = isinstance(frame, frames.IdentResponse | frames.StatusResponse)
         may_be_late = is_reply and station and station.stage < Stage.IN_CYCLE
         if station and station.stage is Stage.SOUGHT and isinstance(frame, frames.IdentResponse):
-            text = misplaced("its reply comes after the slot has ended").text
-            self.node.diagnostics.report("cabling", frame.source, text)
+            station.take_late_identity(received.delay_ns)
         elif station and is_own and station.stage is Stage.STARTED and (why := unfitness(frame)):
             station.remote.interrupt(why)
         elif not (self.slots.paused or may_be_late):

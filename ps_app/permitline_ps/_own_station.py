@@ -32,7 +32,9 @@ class OwnStation(PlantStation):
 
     def __init__(self, mn: ManagingNode, setup: NodeSetup, chain: Chain) -> None:
         self._plan = plan = mn.node.plan
-        super().__init__(mn, setup, TimedRemote(setup.node, mn.slots, plan))
+        super().__init__(mn, setup, TimedRemote(setup.node, mn.slots, plan, mn.survey))
+        self.remote.is_placed = lambda: self.stage >= Stage.IN_CYCLE
+        self._survey = mn.survey
         self._chain = chain
         self._dispatcher = mn.dispatcher
 
@@ -77,6 +79,19 @@ class OwnStation(PlantStation):
     def _time_path(self) -> Steps[None]:
         while not self.remote.path_ns:
             yield from self.remote.ask(self.remote.invite(Request.STATUS), StatusResponse)
+
+    def take_late_identity(self, delay_ns: int) -> None:
+        # The delay counts from the MN's last frame, which need not have been the request.
+        if self._survey.is_late(self.id, delay_ns):
+            self._survey.add(self.id, delay_ns)
+            text = misplaced(self._survey.objection(self.id) or "").text
+            self._diagnostics.report("cabling", self.id, text)
+        elif not self._diagnostics.has("cabling", self.id):
+            super().take_late_identity(delay_ns)
+
+    def _be_absent(self) -> None:
+        super()._be_absent()
+        self._survey.forget(self.id)
 
     def _check_identity(self, ident: IdentResponse) -> None:
         if ident.vendor_word != self._node.identity:

@@ -10,7 +10,7 @@ from permitline._network.setup import NodeSetup
 from permitline._powerlink.frames import IdentResponse
 from permitline._powerlink.wire import Request, State
 
-from ._remote import Pace, Remote, Setback
+from ._remote import Pace, Remote, Setback, misplaced
 from ._station import BOOT_STATES, Station
 from ._supervised import PRES_STOPPED, Stage
 from ._waiting import Steps
@@ -34,6 +34,7 @@ class PlantStation(Station):
         """It was found running, and has not yet told what the last application knew."""
         self._node = mn.node
         self._collector = mn.collector
+        remote.is_running = lambda: self.stage is Stage.STARTED and self.is_heard
         self._missed = 0
         """LOSS's count of missing PRes when the node was last seen well."""
 
@@ -52,6 +53,11 @@ class PlantStation(Station):
         elif not flags.count:
             self._missed = flags.cumulative
         super().check_loss(loss)
+
+    def take_late_identity(self, delay_ns: int) -> None:
+        """Its IdentResponse came after the slot had ended."""
+        text = misplaced("its reply comes after the slot has ended").text
+        self._diagnostics.report("cabling", self.id, text)
 
     def check_running(self, fall: Event | None) -> None:
         """`fall` is that of an output, which may have followed from the end of valid data."""

@@ -15,6 +15,7 @@ from permitline._units import MS, SECOND
 
 from ._objects import Unfit
 from ._slots import Priority, Slot, Slots
+from ._survey import Survey
 from ._waiting import NEVER, Backoff, Steps, Wait
 
 FOLLOW_CYCLES = 5
@@ -76,6 +77,8 @@ class Remote:
         self.exception_acknowledge = 0
         self.late: frames.Frame | None = None
         """A response that came after its slot."""
+        self.is_running: Callable[[], bool] = lambda: False
+        """Whether the CN has been started, and its PRes shows that it is there."""
         self._slots = slots
         self._setback: Setback | None = None
 
@@ -137,8 +140,17 @@ class Remote:
     def ask(
         self, invite: SoA, kind: type[Reply], priority: Priority = Priority.BOOT
     ) -> Steps[Reply]:
-        """The CN's data link layer answers, so silence means that it is gone or in a reset."""
+        """The CN's data link layer answers, so silence means that it is gone or in a reset.
+
+        Of a running CN it means only that frames were lost. The end of its PRes would interrupt.
+        """
         for _ in range(_ATTEMPTS):
+            if reply := (yield from self.ask_once(invite, kind, priority)):
+                return reply
+        pauses = Backoff(self.pace.cycle_ns, self.pace.cycle_ns, growth=1.05)
+        while self.is_running():
+            # The pause leaves slots to the other nodes' events, which have a lower priority.
+            yield from self.wait(timeout_ns=pauses.pause_ns())
             if reply := (yield from self.ask_once(invite, kind, priority)):
                 return reply
         raise Setback(reset=False)
@@ -162,9 +174,12 @@ class Remote:
 class TimedRemote(Remote):
     """A Permitline CN. Every reply is timed: a late one would run into the next node's slot."""
 
-    def __init__(self, node: int, slots: Slots, plan: NetworkPlan) -> None:
+    def __init__(self, node: int, slots: Slots, plan: NetworkPlan, survey: Survey) -> None:
         super().__init__(node, slots, Pace(plan.cycle_ns))
+        self.is_placed: Callable[[], bool] = lambda: False
+        """Whether it is in the cycle. Its cable is judged before that, and never after."""
         self._plan = plan
+        self._survey = survey
         self._delays_ns: deque[int] = deque(maxlen=_DELAYS_KEPT)
 
     @property
@@ -185,11 +200,10 @@ class TimedRemote(Remote):
             return None
         if setback := unfitness(frame):
             raise setback
-        delay_ns, planned_ns = slot.reply.delay_ns, self._plan.reply_ns[self.node]
-        # The plan is at the MN's pins, and the measurement includes the wait for the MN's clock.
-        if delay_ns > planned_ns + self._plan.medium.clock_ns:
-            raise misplaced(f"its reply takes {delay_ns} ns, and {planned_ns} ns were planned")
-        self._delays_ns.append(delay_ns)
+        self._survey.add(self.node, slot.reply.delay_ns)
+        if not self.is_placed() and (finding := self._survey.objection(self.node)):
+            raise misplaced(finding)
+        self._delays_ns.append(slot.reply.delay_ns)
         return frame
 
 

@@ -76,7 +76,7 @@ class Slots:
         self._waiting[priority].append(slot)
         return slot
 
-    def collect(self) -> list[Frame]:
+    def collect(self) -> list[Received]:
         """Mark the slots that are done. Returns the frames that no slot was waiting for."""
         before = len(self._driver.ethernet)
         done, inbox = self._driver.collect()
@@ -85,7 +85,7 @@ class Slots:
             if slot := next((each for each in self._queued if each.awaits(received.frame)), None):
                 slot.reply, slot.is_used = received, True
             else:
-                strays.append(received.frame)
+                strays.append(received)
         granted = (s for s in self._queued if s.invite.request == Request.UNSPECIFIED)
         unused = [slot for slot in granted if slot.frame is None and not slot.is_used]
         for slot in unused[: len(self._driver.ethernet) - before]:
