@@ -14,6 +14,7 @@ from permitline._powerlink.wire import MN, State
 from permitline.plant import Input, Output
 
 from . import _pv_kinds
+from ._first_fault import FirstFaults
 from ._history import Action
 from ._publisher import Publisher
 from ._pvs import PV, Kind, PVs
@@ -45,6 +46,7 @@ class Feed:
         state: PlantState,
         pvs: PVs,
         publisher: Publisher,
+        firsts: FirstFaults,
         log: Callable[[Action], object],
     ) -> None:
         self.status: Status | None = None
@@ -56,6 +58,7 @@ class Feed:
         self._chain = self._own.network.chain
         self._pvs = pvs
         self._publisher = publisher
+        self._firsts = firsts
         self._log = log
         self._signals: dict[int, list[str]] = {node: [] for node in self._chain}
         for item in state.signals():
@@ -206,21 +209,17 @@ class Feed:
     def _first_fault(self, time_ns: int) -> None:
         if self._own.linked:
             fields = self._entries.get("first")
-            first = self.describe(Event(*fields[: len(Event._fields)])) if fields else None
-            self._state.change(self._own, time_ns, first_fault=first)
-        faults = [each.first_fault for each in self._state.networks.values() if each.first_fault]
-        # The networks' clocks drift apart, but a wire's input only ever follows another fault.
-        wired = {wire.target for wire in self._state.plant.wires}
-        earliest = min(
-            faults, key=lambda fault: (fault.signal in wired, fault.time_ns), default=None
-        )
-        self._state.change(self._state, time_ns, first_fault=earliest)
+            event = Event(*fields[: len(Event._fields)]) if fields else None
+            self._firsts.events[self._name] = event
+            self._state.change(self._own, time_ns, first_fault=event and self.describe(event))
+        self._firsts.choose(time_ns)
 
     def describe(self, fault: Event) -> FirstFault:
         name = fault.signal if fault.kind == "latch" else self._pvs.short_name(self._pv(fault))
         node = home_of(self._state.plant.signal(fault.signal)) if fault.signal else fault.node
         place = (self._name, node, fault.signal)
-        return FirstFault(name or "", fault.kind, *place, fault.time_ns, fault.text)
+        text = "it cleared" if (fault.kind, fault.state) == ("latch", "ok") else fault.text
+        return FirstFault(name or "", fault.kind, *place, fault.time_ns, text)
 
     def _nodes(self, time_ns: int) -> None:
         state, live = self._state, self._own.linked

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from permitline._link.access import Access, AccessRefused, described
 from permitline._link.client import TIMEOUT_NS, Client
-from permitline._link.messages import Event, verb_of
+from permitline._link.messages import Entry, Event, Fact, verb_of
 from permitline._text import printable
 from permitline.commands import Command
 from permitline.plant import Plant
@@ -22,6 +22,7 @@ from permitline.plant import Plant
 from ._alarms import Alarms
 from ._commander import MAX_TEXT, Commander, argument_of
 from ._feed import Feed
+from ._first_fault import FirstFaults
 from ._history import Action, Backlog, Channel, Cursor, PostMortem, Record
 from ._interface import Result, Simulation
 from ._keeping import Keeping
@@ -71,11 +72,12 @@ class Service:
         )
         self.history, self._journal = self._keeping.history, self._keeping.journal
         self._actions: list[Record] = []
+        self._firsts = firsts = FirstFaults(self.state)
         self._feeds = {
-            name: Feed(name, self.state, self.pvs, self.publisher, self._actions.append)
+            name: Feed(name, self.state, self.pvs, self.publisher, firsts, self._actions.append)
             for name in self.state.networks
         }
-        self._trips = Trips(lambda network, fault: self._feeds[network].describe(fault))
+        self._trips = Trips(firsts.causes, lambda name, fault: self._feeds[name].describe(fault))
         self._clients: dict[str, Client] = {}
         self._uplinks: dict[str, Uplink] = {}
         self._commander = Commander(self.state, self._feeds, self._uplinks)
@@ -190,9 +192,16 @@ class Service:
                 feed.take(news)
                 if isinstance(news, Event):
                     self._trips.add(network, client.epoch, news)
+                elif isinstance(news, Fact):
+                    self._trips.recall(network, news.event)
+                elif isinstance(news, Entry) and news.key == "mode":
+                    self._trips.set_mode(network, feed.now_ns(), news.value)
             except Exception:
                 # The events after it, and the word that the link is lost, must still get through.
                 _log.exception("%s: cannot use %s", network, printable(repr(news))[:500])
+        if feed.number != number:
+            # These events may be what explains a wire's input on another network.
+            self._firsts.choose(feed.stamp_ns())
         if feed.number == number and not self.state.networks[network].linked:
             # Another network may be lost too, and its PVs go before this one's alarms.
             return

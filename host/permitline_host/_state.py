@@ -195,7 +195,7 @@ class PlantState:
         self.mode: str | None = None
         """None while a network's is unknown, or the networks differ."""
         self.first_fault: FirstFault | None = None
-        """The earliest since the last general reset."""
+        """The earliest event since the last general reset that made an output fall."""
         self.history_problem: str | None = None
         self.delivery_problem: str | None = None
         self._listeners = Listeners[[Item, int]]("the plant's state")

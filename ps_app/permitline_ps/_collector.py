@@ -11,6 +11,7 @@ from permitline._powerlink.wire import MN
 from permitline.commands import Bypass, Command, SetMode, SetOutput
 
 from ._entries import COUNTERS, MAX_ENTRIES, NUMBERS, STOPS, Entry, Part, Receipt, Report
+from ._first_fault import Origin
 from ._node import Node
 from ._waiting import NEVER
 from .events import ActiveBypass, Event, EventLog
@@ -48,6 +49,8 @@ class Collector:
         self._log = log
         self._sources = {each: _Source() for each in node.network.chain}
         plant, network = node.plant, node.network.name
+        self._follower = log._follow(Origin(plant, network, node.plan.cycle_ns))
+        self._mode = plant.start_mode
         self._inputs = {(s.node, s.channel): s.name for s in plant.inputs if s.network == network}
         self._outputs = {(s.node, s.channel): s.name for s in plant.outputs if s.network == network}
         self._asked: dict[str, Bypass] = {}
@@ -85,6 +88,7 @@ class Collector:
         return Receipt(report.identity, report.stream, source.number, path_ns)
 
     def take(self, node: int, entries: Iterable[Entry]) -> None:
+        self._note_mode()
         source = self._sources[node]
         events: list[Event] = []
         whole = False
@@ -102,6 +106,12 @@ class Collector:
         self._log._append(events)
         if whole:
             self.known.add(node)
+
+    def _note_mode(self) -> None:
+        """An MN that finds its network running has a mode that no command in its log has set."""
+        if (mode := self._node.plant.modes[self._node.interlock.mode]) != self._mode:
+            self._mode = mode
+            self._follower.set_mode(self._node.clock.now_ns(), mode)
 
     def _events_of(self, node: int, entry: Entry) -> Iterator[Event]:
         time_ns, _, part, word, changed, value = entry

@@ -7,27 +7,26 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import cast
 
-from permitline.commands import Command, Reset
+from permitline._causes import is_general_reset, rank_of
+from permitline.commands import Command
+
+from ._first_fault import Follower, Origin, by_rules, by_times, is_fault
 
 __all__ = ["ActiveBypass", "Event", "EventLog", "first_faults", "in_order"]
 
 CAPACITY = 65_536
 
-_FAULTS = {
-    ("latch", "fault"),
-    ("readback", "fault"),
-    ("node", "lost"),
-    ("node", "stopped"),
-    ("link", "lost"),
-}
-# Of events with one time, causes come first.
-_KINDS = ("command", "overflow", "link", "node", "readback", "bypass", "input", "latch", "output")
-_RANKS = {kind: rank for rank, kind in enumerate(_KINDS)}
+
+class _Logged:
+    """Lets an event remember its log's plant without a field, so it compares and prints as ever."""
+
+    __slots__ = ("_origin",)
 
 
 @dataclass(frozen=True, slots=True)
-class Event:
+class Event(_Logged):
     """Something took a new `state` at `time_ns`, in network time."""
 
     time_ns: int
@@ -44,8 +43,8 @@ class Event:
 
     @property
     def is_fault(self) -> bool:
-        """Whether it can be the cause of a trip, and so a first fault."""
-        return (self.kind, self.state) in _FAULTS
+        """Whether it is a fault, whether or not that has tripped anything."""
+        return is_fault(self)
 
 
 @dataclass(frozen=True)
@@ -64,21 +63,20 @@ def in_order(events: Iterable[Event]) -> list[Event]:
 
 
 def first_faults(events: Iterable[Event]) -> list[Event]:
-    """The earliest fault, and the earliest after each general reset."""
-    found, armed = [], True
-    for event in in_order(events):
-        if armed and event.is_fault:
-            found.append(event)
-        armed = _is_general_reset(event) or (armed and not event.is_fault)
-    return found
+    """The earliest event that made an output fall, and the earliest after each general reset.
+
+    Events from a log are judged by its plant's rules. Of any others only the times can be used.
+    """
+    ordered = in_order(events)
+    origins: list[Origin | None] = [getattr(event, "_origin", None) for event in ordered]
+    if not (known := next(filter(None, origins), None)):
+        return cast("list[Event]", by_times(ordered))
+    placed = [(origin or known, event) for origin, event in zip(origins, ordered, strict=True)]
+    return cast("list[Event]", by_rules(placed))
 
 
 def _key(event: Event) -> tuple[int, int]:
-    return event.time_ns, _RANKS[event.kind]
-
-
-def _is_general_reset(event: Event) -> bool:
-    return isinstance(event.command, Reset) and event.command.signal is None
+    return event.time_ns, rank_of(event)
 
 
 class EventLog:
@@ -89,13 +87,18 @@ class EventLog:
         self._events: deque[Event] = deque(maxlen=CAPACITY)
         self._count = 0
         self._latest: dict[tuple[str, int, str | None], Event] = {}
+        self._follower: Follower | None = None
         self._first_fault: Event | None = None
+        """In a log that has no plant, any fault counts."""
         self._reset_ns = 0
 
     @property
     def first_fault(self) -> Event | None:
-        """The earliest fault since the last general reset. An earlier one may be on its way."""
-        return self._first_fault
+        """The earliest event since the last general reset that made an output fall.
+
+        It is None until the fall is known too, and an earlier one may be on its way.
+        """
+        return cast("Event | None", self._follower.first) if self._follower else self._first_fault
 
     def read(self, after: int = 0, timeout_s: float = 0) -> list[Event]:
         """The events whose `number` is above `after`, waiting up to `timeout_s` for one.
@@ -117,16 +120,30 @@ class EventLog:
             self._changed.wait_for(lambda: self._count > after, timeout_s)
             return self._count
 
+    def _follow(self, origin: Origin) -> Follower:
+        """Give the log its plant, before any event."""
+        self._follower = Follower(origin)
+        return self._follower
+
     def _append(self, events: Iterable[Event]) -> None:
+        follower, numbered = self._follower, []
         with self._changed:
             for each in events:
                 self._count += 1
                 event = replace(each, number=self._count)
-                self._events.append(event)
+                object.__setattr__(event, "_origin", follower and follower.origin)
+                numbered.append(event)
                 self._latest[event.kind, event.node, event.signal] = event
-                first = self._first_fault
-                if _is_general_reset(event):
-                    self._first_fault, self._reset_ns = None, event.time_ns
-                elif event.is_fault and event.time_ns >= self._reset_ns:
-                    self._first_fault = min(first, event, key=_key) if first else event
+            self._events.extend(numbered)
+            if follower:
+                follower.add(numbered)
+            else:
+                self._note_faults(numbered)
             self._changed.notify_all()
+
+    def _note_faults(self, events: list[Event]) -> None:
+        for event in events:
+            if is_general_reset(event):
+                self._first_fault, self._reset_ns = None, event.time_ns
+            elif event.is_fault and event.time_ns >= self._reset_ns:
+                self._first_fault = min(self._first_fault or event, event, key=_key)

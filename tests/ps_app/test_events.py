@@ -170,7 +170,7 @@ def test_chatter_is_flagged_and_starves_nothing(pair, node):
     states = [event.state for event in edges(pair, signal)]
     assert states == [*["fault", "ok"] * (len(states) // 2), "fault"]
     assert len(states) > 512
-    assert pair.mn.events.first_fault.signal == signal
+    assert pair.mn.events.first_fault is None
 
 
 def test_an_overflow_keeps_what_led_to_the_trip(pair):
@@ -232,6 +232,14 @@ def test_the_log_is_bounded_and_wakes_its_reader(monkeypatch):
     assert log.first_fault.time_ns == 2
     log._append([Event(20, "command", MN, None, "reset", command=Reset()), faults[0]])
     assert log.first_fault is None
+
+
+def test_events_without_a_plant_are_judged_by_their_times():
+    story = [("latch", "A", "fault"), ("latch", "A", "ok"), ("latch", "VAC", "fault")]
+    story += [("latch", "B", "fault"), ("output", "GUN", "inhibit"), ("command", None, "reset")]
+    story += [("latch", "A", "fault"), ("latch", "A", "ok"), ("output", "RF", "inhibit")]
+    made = [Event(n, kind, 1, signal, state) for n, (kind, signal, state) in enumerate(story)]
+    assert [event.time_ns for event in first_faults(reversed(made))] == [2, 6]
 
 
 WORDS = st.integers(0, 2**32 - 1)

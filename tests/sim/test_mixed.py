@@ -187,7 +187,7 @@ def test_the_model_agrees(tmp_path):
 def test_the_example(tmp_path, capsys):
     assert main(["sim", "mixed", "--out", str(tmp_path)]) == 0
     said, summary = capsys.readouterr().out, json.loads((tmp_path / "summary.json").read_text())
-    assert "stand-ins, not the devices" in said and "SKID:PUMP_A on main/7" in said
+    assert "stand-ins, not the devices" in said and "SKID:PUMP_B on main/7" in said
     assert "stand-ins, not the devices" in (tmp_path / "report.html").read_text()
     assert (summary["stand_ins"], summary["events_missing_from"]) == (["main/7"], [])
     assert [(each["kind"], each["node"]) for each in summary["first_faults"]][-1] == ("link", 7)

@@ -43,7 +43,7 @@ class Event(Enum):
     SHELVED = "shelved"
     UNSHELVED = "unshelved"
     FLOOD = "flood"
-    """The alarm of this and the next is the flood's first fault."""
+    """The alarm of this and the next is the flood's first."""
     FLOOD_OVER = "flood over"
 
 

@@ -169,7 +169,7 @@ class _Outbox:
 
 
 def compose(title: str, alarms: list[Alarm]) -> tuple[str, str]:
-    """The first fault leads both subject and body, because an SMS keeps only their start."""
+    """The first alarm leads both subject and body, because an SMS keeps only their start."""
     alarms = sorted(alarms, key=lambda alarm: alarm.since_ns)
     if len(alarms) == 1:
         subject = f"{title}: major alarm {alarms[0].name}"

@@ -63,7 +63,7 @@ def group_state(summary: Summary) -> dict[str, Any]:
 
 def talk(alarm: Alarm, flood: bool) -> dict[str, Any]:
     severity = _severity(alarm.level)
-    opening = "Alarm flood. First fault" if flood else f"{severity} alarm"
+    opening = "Alarm flood. First alarm" if flood else f"{severity} alarm"
     text = f"{opening}: {alarm.description or alarm.name}"
     return {"severity": severity, "standout": flood, "talk": text}
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from permitline._causes import Causes
 from permitline._powerlink import wire
 from permitline.plant import MN_NODE
-from permitline_ps.events import Event, EventLog, first_faults, in_order
+from permitline_ps.events import Event, EventLog, in_order
 
 from ..twin import Node, Twin
 from .nettime import NetTimeLine
@@ -108,12 +109,17 @@ class History:
         # The networks' clocks can differ by more than a wire takes, so they go by simulated time.
         events, entries = [], {}
         for name, event in self._events:
-            if start_ns <= (time_ns := self._since_power_on(name, event)) <= end_ns:
-                events.append(replace(event, time_ns=time_ns))
-                entries[id(events[-1])] = Entry(time_ns, name, event)
-        events = in_order(events)
-        self.entries = [entries[id(event)] for event in events]
-        self.first_faults = [entries[id(event)] for event in first_faults(events)]
+            events.append(replace(event, time_ns=self._since_power_on(name, event)))
+            entries[id(events[-1])] = Entry(events[-1].time_ns, name, event)
+        # What came before the start is the state then, and a fall after the end has its cause too.
+        causes = Causes(self._twin.plant, self._twin.cycles_ns)
+        for event in in_order(events):
+            entry = entries[id(event)]
+            causes.add(entry.network, event)
+            if start_ns <= entry.time_ns <= end_ns:
+                self.entries.append(entry)
+        firsts = causes.first_after_each_reset(start_ns, end_ns + 1)
+        self.first_faults = [entries[id(cause.event)] for cause in firsts]
 
     def _is_delivered(self) -> bool:
         heard = filter(self._is_heard, self._twin.nodes)
