@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from array import array
 
 from permitline._powerlink import wire
@@ -68,6 +69,14 @@ class Link:
         if not 1 <= age < 1 << 63:
             raise ValueError(f"a frame cannot be {age} frames old")
         self._tamper(count, message, source, -1, 0, array("H"), age)
+
+    def noise(self, ber: float, *, seed: int = 0) -> None:
+        """Flip each bit of every frame with this chance, preamble included, until it is 0."""
+        if not 0 <= ber <= 0.5:
+            raise ValueError(f"a bit error rate is from 0 to 0.5, not {ber}")
+        # Links that are given one seed must not all fail together.
+        node, port = self._port
+        self._harness.noise(node, port, ber, random.Random(f"{seed}/{node}/{port}").getrandbits(63))
 
     @property
     def pending(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import struct
 from collections.abc import Callable, Iterator
-from ctypes import c_char_p, c_int, c_int64, c_uint32, c_void_p
+from ctypes import c_char_p, c_double, c_int, c_int64, c_uint32, c_void_p
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "irq": (c_int, c_int),
     "tap": (None, c_int, c_int, c_int, c_int),
     "cut": (None, c_int, c_int, c_int),
+    "noise": (None, c_int, c_int, c_double, c_int64),
     "tamper": (
         c_int,
         *[c_int] * 2,

@@ -28,6 +28,9 @@ from .setup import (
 if TYPE_CHECKING:
     from permitline.foreign import ForeignNode
 
+TWO_IN_A_ROW = 16
+"""A threshold that two losses reach only if no good cycle lies between them."""
+
 _MAX_TOLERANCE_NS = ((1 << reg.SOC_TOLERANCE.layout.width) - 1) * CLOCK_NS
 _FIRST_APPLICATION_INDEX = 0x2000
 

@@ -1,4 +1,4 @@
-"""Predict a plant's cycle, slots, timeouts, bandwidth and guaranteed worst responses.
+"""Predict a plant's cycle, slots, timeouts, guaranteed worst responses and spurious trips.
 
 Closed formulas give the bounds, and a discrete-event model tries the same schedule with jitter and
 frame loss. Nothing is compiled. The exit status is 0 whatever the figures; `check` enforces them.
@@ -20,13 +20,14 @@ from permitline.errors import InputError
 from permitline.plant import Plant, load_plant
 
 from .._plan.layouts import LAYOUTS
-from .._plan.prediction import PROFILES, SPEEDS, Options, predict
+from .._plan.prediction import DEFAULT_BER, PROFILES, SPEEDS, Options, predict
 from .._plan.tables import as_text
 
 _Number = TypeVar("_Number", int, float)
 _FILES = ("report.html", "summary.json")
 _MAX_JITTER_NS = 1_000_000
 _MAX_CYCLES = 1_000_000
+_MAX_BER = 0.01
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
     add("--out", metavar="DIR", type=Path, help="write report.html, with plots, and summary.json")
     add("--all", action="store_true", help="list every rule, not only the slowest")
+    add("--ber", metavar="RATE", help=f"of bit errors on each link; default: {DEFAULT_BER:g}")
     add = parser.add_argument_group("other conditions than the plant states").add_argument
     add("--profile", choices=PROFILES, default="permitline", help="whose hardware")
     add("--layout", choices=LAYOUTS, default="line")
@@ -77,7 +79,7 @@ def _options(args: argparse.Namespace) -> Options:
         )
 
     def value(
-        name: str, parse: Callable[[str], _Number], least: int, most: int, unit: str = ""
+        name: str, parse: Callable[[str], _Number], least: int, most: float, unit: str = ""
     ) -> _Number | None:
         if (text := getattr(args, name)) is None:
             return None
@@ -88,10 +90,13 @@ def _options(args: argparse.Namespace) -> Options:
         except ValueError:
             number = math.nan
         if not least <= number <= most:
-            ends = (format_duration(n) if unit == "ns" else f"{n}{unit}" for n in (least, most))
+            ends = (
+                format_duration(int(n)) if unit == "ns" else f"{n}{unit}" for n in (least, most)
+            )
             raise InputError(f"--{name} must be from {' to '.join(ends)}, not {quote(text)}")
         return parse(text)
 
+    ber = value("ber", float, 0, _MAX_BER)
     return Options(
         profile=args.profile,
         layout=args.layout,
@@ -103,6 +108,7 @@ def _options(args: argparse.Namespace) -> Options:
         jitter_ns=value("jitter", parse_duration_ns, 0, _MAX_JITTER_NS, "ns"),
         loss=value("loss", float, 0, 1) or 0,
         seed=value("seed", int, 0, 2**32 - 1) or 0,
+        ber=DEFAULT_BER if ber is None else abs(ber),
     )
 
 

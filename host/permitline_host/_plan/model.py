@@ -17,13 +17,14 @@ from typing import Any, NamedTuple
 import simpy
 
 from permitline._layout import Layout
+from permitline._network.plant import TWO_IN_A_ROW
 from permitline._powerlink.wire import MN, Message
 from permitline._timing import CLOCK_SPREAD
 
+from .spurious import PENALTY
+
 _RIDDEN_THROUGH_CYCLES = 2.5
 """Good frames come two cycles apart if one is lost between them, and three if two are."""
-_PENALTY, _THRESHOLD = 8, 15
-"""POWERLINK's error counters go up by the first for a missing frame, and down by 1 a good cycle."""
 
 _Steps = Generator[simpy.Event, Any, None]
 
@@ -139,12 +140,9 @@ class _Network:
             expected: 0
             for node in setup.layout.nodes
             if node not in setup.reserved_ns
-            for expected in (
-                (MN, node, Message.PRES),
-                *((node, MN, message) for message in (Message.SOC, poll, Message.SOA)),
-            )
+            for expected in ((MN, node, Message.PRES), (node, MN, poll))
         }
-        """The error counter of each frame that is due once a cycle: receiver, sender and type."""
+        """The error counters that act, by receiver, sender and type. A SoC or SoA has none."""
         self._received: set[tuple[int, int, Message]] = set()
 
     def manage(self, cycles: int) -> _Steps:
@@ -173,9 +171,9 @@ class _Network:
 
     def _count_errors(self) -> None:
         for expected, count in self._errors.items():
-            count = max(0, count - 1) if expected in self._received else count + _PENALTY
-            self.outcome.dropouts += count >= _THRESHOLD
-            self._errors[expected] = 0 if count >= _THRESHOLD else count
+            count = max(0, count - 1) if expected in self._received else count + PENALTY
+            self.outcome.dropouts += count >= TWO_IN_A_ROW
+            self._errors[expected] = 0 if count >= TWO_IN_A_ROW else count
         self._received.clear()
 
     def _announce(self, message: Message) -> _Steps:

@@ -16,13 +16,14 @@ from permitline._timing import NetworkPlan, plan_network
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Network, Plant
 
-from . import formulas, thesis
+from . import formulas, spurious, thesis
 from .layouts import LAYOUTS
 from .model import Outcome, Setup, simulate
 
 SPEEDS = {"100M": 1e8, "1G": 1e9, "10G": 1e10}
 PROFILES = ("permitline", "thesis")
 MAX_EVENTS = 50_000_000
+DEFAULT_BER = 1e-10
 
 _DEFAULT_EVENTS = 30_000
 _DEFAULT_CYCLES = range(3, 201)
@@ -45,10 +46,12 @@ class Options:
     jitter_ns: int | None = None
     loss: float = 0
     seed: int = 0
+    ber: float = DEFAULT_BER
 
     @property
     def as_stated(self) -> bool:
-        return replace(self, cycles=None, jitter_ns=None, loss=0, seed=0) == Options()
+        plain = replace(self, cycles=None, jitter_ns=None, loss=0, seed=0, ber=DEFAULT_BER)
+        return plain == Options()
 
     @property
     def buildable(self) -> bool:
@@ -92,6 +95,9 @@ def predict(plant: Plant, options: Options) -> dict[str, Any]:
         },
         "rules": [_rule(response) for response in rules],
         "thesis": thesis.published() if options.profile == "thesis" else None,
+        "spurious_trips": (
+            None if options.profile == "thesis" else spurious.plant_trips(figures, options.ber)
+        ),
     }
 
 
@@ -151,7 +157,11 @@ def _by_permitline(
     least_ns = (node.cycle_range_ns[0] for node in network.foreign)
     model["cycle_ns"] = 1000 * math.ceil(max(*outcome.busy_ns, 0, *least_ns) / 1000)
     model["worst_response_ns"] = max(map(math.ceil, responses_ns), default=None)
-    return {**formulas.network_figures(plant, network.name, responses, paths), "model": model}
+    return {
+        **formulas.network_figures(plant, network.name, responses, paths),
+        "spurious_trips": spurious.network_trips(plant, network, hops.plan, options.ber),
+        "model": model,
+    }
 
 
 def _polling(network: Network, signals: float, options: Options) -> thesis.Polling:

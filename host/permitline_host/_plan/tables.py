@@ -32,6 +32,11 @@ _TIMEOUTS = {
     "asynchronous": "Timeout of the asynchronous slot",
     "soc_tolerance": "A SoC is overdue after",
 }
+_CAUSES = {
+    "cn_taken_out": "CN taken out",
+    "source_lost": "Source lost",
+    "foreign_counters": "Foreign node leaves",
+}
 
 
 @dataclass(frozen=True)
@@ -172,6 +177,39 @@ def rules(summary: dict[str, Any], limit: int | None = None) -> Table:
     return Table(head, rows, range(1, 5), tuple(notes))
 
 
+def rate(per_year: float) -> str:
+    """Three digits at most: the bit error rate behind it is seldom known to one."""
+    return f"{float(f'{per_year:.3g}'):,.0f}" if 100 <= per_year < 1e6 else f"{per_year:.3g}"
+
+
+def spurious_title(summary: dict[str, Any]) -> str:
+    return f"Spurious trips a year, at a bit error rate of {summary['spurious_trips']['ber']:g}"
+
+
+def spurious(summary: dict[str, Any]) -> Table:
+    networks = summary["networks"]
+    has_foreign = any(each["foreign"] for each in networks.values())
+    keys = [key for key in _CAUSES if has_foreign or key != "foreign_counters"]
+    trips = {f"Network {name}": each["spurious_trips"] for name, each in networks.items()}
+    numbers = {
+        name: [*(each["causes_per_year"][key] for key in keys), each["per_year"]]
+        for name, each in trips.items()
+    }
+    numbers["Plant"] = [sum(column) for column in zip(*numbers.values(), strict=True)]
+    rows = [[name, *map(rate, row)] for name, row in numbers.items()]
+    notes = [
+        "Expected from independent bit errors on every link, in a year of permits. A trip takes two"
+        " lost frames, so a tenth of the error rate gives a hundredth of the trips."
+    ]
+    if has_foreign:
+        notes.append(
+            "A foreign node is assumed to keep the standard's error thresholds, unless its"
+            " configuration sets others."
+        )
+    head = ["", *(_CAUSES[key] for key in keys), "In all"]
+    return Table(head, rows, range(1, len(head)), tuple(notes))
+
+
 def published(thesis: dict[str, Any]) -> Table:
     def row(
         label: str, computed_ns: int, given_ns: int, slipped_ns: int | None = None
@@ -206,6 +244,8 @@ def as_text(summary: dict[str, Any], *, everything: bool) -> str:
     if summary["rules"]:
         lines += ["", "Guaranteed worst responses, input pin to output pin, filters included"]
         lines += _lines(rules(summary, None if everything else _RULES_SHOWN))
+    if summary["spurious_trips"]:
+        lines += ["", spurious_title(summary), *_lines(spurious(summary))]
     if summary["thesis"]:
         lines += _lines(published(summary["thesis"]))
     return "\n".join(lines)

@@ -265,6 +265,10 @@ EXPORT void pl_tap(Harness *h, int node, int port, int sent, int id) {
 
 EXPORT void pl_cut(Harness *h, int node, int port, int cut) { h->receiver(node, port).cut = cut; }
 
+EXPORT void pl_noise(Harness *h, int node, int port, double rate, int64_t seed) {
+    h->receiver(node, port).noise.start(rate, uint64_t(seed));
+}
+
 // Returns 0 if frames cannot be told apart, because a link is shorter than their header, as every
 // link is at 100 Mbit/s.
 EXPORT int pl_tamper(Harness *h, int node, int port, int64_t count, int message, int source,

@@ -1,10 +1,13 @@
 // One direction of a cable with its two PHYs, and what can go wrong on it.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <deque>
 #include <limits>
 #include <memory>
+#include <random>
 #include <utility>
 #include <vector>
 
@@ -115,6 +118,36 @@ struct Tamper {
     bool selective() const { return message >= 0 || source >= 0; }
 };
 
+// Independent bit errors in the frames that pass, preamble included.
+class Noise {
+public:
+    void start(double rate, uint64_t seed) {
+        rate_ = rate;
+        draw_.seed(seed);
+        if (rate_ > 0) sound_bits_ = gap();
+    }
+
+    // The bits to flip in the next byte.
+    Symbol next() {
+        if (rate_ <= 0) return 0;
+        Symbol flips = 0;
+        for (; sound_bits_ < 8; sound_bits_ += 1 + gap()) flips |= 1 << sound_bits_;
+        sound_bits_ -= 8;
+        return flips;
+    }
+
+private:
+    // The standard fixes the generator but not its distributions, and runs must repeat anywhere.
+    int64_t gap() {
+        const double uniform = double((draw_() >> 11) + 1) * 0x1p-53;
+        return int64_t(std::min(std::log(uniform) / std::log1p(-rate_), 1e18));
+    }
+
+    double rate_ = 0;
+    std::mt19937_64 draw_;
+    int64_t sound_bits_ = 0;
+};
+
 // The far end of a delay line. Its clock is the sender's, delayed, and runs whatever befalls the
 // sender or the cable, as a PHY's does.
 class Receiver {
@@ -124,6 +157,7 @@ public:
     Time next_edge = 0;
     int64_t index = 0;  // of the symbol that `next_edge` samples
     bool cut = false;
+    Noise noise;
     std::deque<Tamper> tampers;
     std::deque<std::vector<Symbol>> injections;
 
@@ -174,6 +208,7 @@ private:
         // Once any of a frame is lost, so is the rest.
         muted_ |= cut;
         if (muted_) return 0;
+        sent ^= noise.next();
         return position_ == flip_position_ ? sent ^ flip_ : sent;
     }
 
