@@ -18,6 +18,11 @@ def shorten(text: str, limit: int) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
+def fit_bytes(text: str, limit: int) -> str:
+    """As much of `text` as has `limit` bytes of UTF-8, with no letter cut."""
+    return text.encode(errors="replace")[:limit].decode(errors="ignore")
+
+
 def quote(value: object) -> str:
     return f"'{printable(shorten(str(value), 70))}'"
 

@@ -13,7 +13,6 @@ start the process's own IOC, if it has one, first. All callbacks run in the even
 from __future__ import annotations
 
 import asyncio
-import logging
 import time
 from collections import deque
 from collections.abc import Callable
@@ -23,6 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from permitline._tasks import survived, surviving
 from permitline._text import printable, shorten
 from permitline._units import SECOND
 
@@ -37,8 +37,6 @@ _HEAD_START_S = 1.0
 _QUEUE = 32
 """Updates of one PV that may wait. Beyond that, some are dropped."""
 _PVA_REQUEST = f"field()record[queueSize={_QUEUE}]"
-
-_log = logging.getLogger("permitline.channels")
 
 
 class Update(NamedTuple):
@@ -202,13 +200,21 @@ class _Subscription:
             self._keep(protocol)
         try:
             self._callback(update)
-        except Exception:
+        except Exception as error:
             # aioca would end the subscription, and its last value would stand for ever.
-            _log.exception("an update of %s could not be used", printable(self._name))
+            survived(f"using an update of {printable(self._name)}", error)
 
 
 def _lost() -> Update:
     return Update(None, time.time_ns(), Severity.INVALID, False)
+
+
+def _readable(name: str, convert: Callable[..., Update], *arguments: Any) -> Update:
+    """An update that cannot be read is INVALID, and the next one must still come."""
+    # p4p has no way to give text that is not UTF-8. That is the other IOC's fault, and not ours.
+    with surviving(f"reading an update of {printable(name)}"), suppress(UnicodeError):
+        return convert(*arguments)
+    return Update(None, time.time_ns(), Severity.INVALID)
 
 
 class _ChannelAccess:
@@ -223,7 +229,7 @@ class _ChannelAccess:
     def subscribe(self, name: str, callback: Callback, text: bool) -> Any:
         subscription = self._aioca.camonitor(
             name,
-            lambda value: callback(self._update(value)),
+            lambda value: callback(_readable(name, self._update, value)),
             all_updates=True,
             notify_disconnect=True,
             **self._form(text),
@@ -284,7 +290,8 @@ class _PvAccess:
     def subscribe(self, name: str, callback: Callback, text: bool) -> Any:
         def drain() -> None:
             while (value := subscription.pop()) is not None:
-                callback(_lost() if isinstance(value, Exception) else self._update(value, text))
+                is_lost = isinstance(value, Exception)
+                callback(_lost() if is_lost else _readable(name, self._update, value, text))
 
         def wake() -> None:
             with suppress(RuntimeError):

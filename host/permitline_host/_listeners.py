@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from typing import Generic, ParamSpec
 
-_P = ParamSpec("_P")
+from permitline._tasks import survived
 
-_log = logging.getLogger("permitline.host")
+_P = ParamSpec("_P")
 
 
 class Listeners(Generic[_P]):
@@ -27,6 +26,6 @@ class Listeners(Generic[_P]):
         for listener in tuple(self._all):
             try:
                 listener(*arguments, **keywords)
-            except Exception:
+            except Exception as error:
                 # A broken page must not keep a change from the PVs, or the other way round.
-                _log.exception("a listener failed on %s", self._subject)
+                survived(f"a listener to {self._subject}", error)

@@ -164,7 +164,9 @@ class Kind(Enum):
         "The first 32 digits of the configuration hash", length=39)
     COMMAND_REASON = Spec(
         Scope.PLANT, "COMMAND:REASON", STRING, "Reason for the next command",
-        "Logged with the next command", length=39, writable=True, archived=False)
+        "Logged with the next command; up to 256 characters",
+        # Room for over 256 letters, so that no text which EPICS has cut passes for a whole one.
+        length=4 * 258, writable=True, archived=False)
     COMMAND_STATE = Spec(
         Scope.PLANT, "COMMAND:STATE", ENUM, "Outcome of the last command",
         "How the last command ended. A CA put succeeds even if its command is refused",
@@ -189,6 +191,9 @@ class Kind(Enum):
     DELIVERY = _health(
         Scope.PLANT, "HOST:DELIVERY", "Alarms are being delivered",
         "Whether notifications and Kafka messages get through", "failing", MINOR)
+    TASKS = _health(
+        Scope.PLANT, "HOST:TASKS", "The services' tasks are sound",
+        "Failing for a minute after an error inside this service or an MN's", "failing")
 
     NETWORK_STATUS = _roll_up(
         Scope.NETWORK, "NET:{NET}:STATUS", "{text}: network status",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import asyncio
 import gc
 import logging
 import signal
@@ -23,6 +22,7 @@ from permitline._units import MS, SECOND, parse_duration_ns
 from permitline.errors import InputError
 from permitline.plant import Plant
 
+from . import _loop
 from ._console import Console, mount
 from ._console.guard import HEADER_TIMEOUT_S
 from ._history import archiver
@@ -169,23 +169,16 @@ def announce(host: Host, clients: dict[str, str], *lines: str) -> None:
 
 
 def run_until_signal(main: Coroutine[Any, Any, int]) -> int:
-    """SIGINT and SIGTERM cancel `main`, once, and give the status 0."""
+    """SIGINT and SIGTERM cancel `main`, once, and give the status 0. A dead task gives 1."""
     logging.basicConfig(format="%(asctime)s %(message)s", level=logging.WARNING)
     logging.getLogger("permitline").setLevel(logging.INFO)
     sys.setswitchinterval(_SWITCH_S)
 
-    async def guarded() -> int:
-        task, stop = asyncio.create_task(main), asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        task.add_done_callback(lambda _: stop.set())
-        await stop.wait()
-        task.cancel()
-        with suppress(asyncio.CancelledError):
-            return await task
-        return 0
-
-    return asyncio.run(guarded())
+    try:
+        return _loop.run(main, (signal.SIGINT, signal.SIGTERM)) or 0
+    except _loop.TaskDied as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
 
 
 def _url(listener: socket.socket) -> str:

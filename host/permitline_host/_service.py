@@ -15,6 +15,7 @@ from pathlib import Path
 from permitline._link.access import Access, AccessRefused, described
 from permitline._link.client import TIMEOUT_NS, Client
 from permitline._link.messages import Entry, Event, Fact, verb_of
+from permitline._tasks import Alarm, survived, surviving
 from permitline._text import printable
 from permitline.commands import Command
 from permitline.plant import Plant
@@ -26,6 +27,7 @@ from ._first_fault import FirstFaults
 from ._history import Action, Backlog, Channel, Cursor, PostMortem, Record
 from ._interface import Result, Simulation
 from ._keeping import Keeping
+from ._loop import repeat, start_task, stop_task
 from ._publisher import Publisher, Value
 from ._pvs import Kind, Severity, plant_pvs
 from ._settings import Settings
@@ -87,7 +89,8 @@ class Service:
         self._seconds = -1
         self._patience_s: float | None = None
         self._introduce()
-        self._timer = self._loop.call_later(0, self._tick)
+        self._failures = Alarm()
+        self._ticks = repeat("the host's clock", _TICK_S, self._tick)
 
     def connect(
         self, addresses: Mapping[str, tuple[str, int]], key: bytes, timeout_ns: int = TIMEOUT_NS
@@ -102,7 +105,7 @@ class Service:
 
     async def close(self) -> None:
         """The plant is left as it is. The history shows its PVs as INVALID from here on."""
-        self._timer.cancel()
+        stop_task(self._ticks)
         for uplink in self._uplinks.values():
             uplink.close()
         for feed in self._feeds.values():
@@ -111,6 +114,7 @@ class Service:
         self._store(large=True)
         self.history.offer(self.publisher.present(self._earliest_ns(), Severity.INVALID))
         await self._keeping.close()
+        self._failures.close()
 
     @property
     def post_mortems(self) -> Sequence[PostMortem]:
@@ -119,9 +123,8 @@ class Service:
     async def command(
         self, command: Command, user: str, reason: str = "", origin: str = "console"
     ) -> Result:
-        task = self._loop.create_task(
-            self._command(replace(command, user=user, reason=reason), origin)
-        )
+        signed = replace(command, user=user, reason=reason)
+        task = start_task("a command", self._command(signed, origin))
         self._commands.add(task)
         task.add_done_callback(self._commands.discard)
         # A caller that goes away must not keep a command that was sent out of the log.
@@ -156,7 +159,9 @@ class Service:
         time_ns = time.time_ns()
         self._put(Kind.COMMAND_STATE, _BUSY)
         if self._uplinks:
-            result = await self._commander.carry_out(command)
+            result = Result(False, "it met an error of the host; see the log")
+            with surviving("a command"):
+                result = await self._commander.carry_out(command)
         else:
             result = Result(False, "the host is still starting, so nothing was sent")
         name = getattr(command, "signal", None) or ""
@@ -196,9 +201,10 @@ class Service:
                     self._trips.recall(network, news.event)
                 elif isinstance(news, Entry) and news.key == "mode":
                     self._trips.set_mode(network, feed.now_ns(), news.value)
-            except Exception:
+            except Exception as error:
                 # The events after it, and the word that the link is lost, must still get through.
-                _log.exception("%s: cannot use %s", network, printable(repr(news))[:500])
+                _log.error("%s: cannot use %s", network, printable(repr(news))[:500])
+                survived(f"taking the news of {network}", error)
         if feed.number != number:
             # These events may be what explains a wire's input on another network.
             self._firsts.choose(feed.stamp_ns())
@@ -230,6 +236,7 @@ class Service:
         if cursor:
             stored.add_done_callback(partial(self._on_disk, cursor))
 
+    @surviving("acknowledging events")
     def _on_disk(self, cursor: Cursor, stored: Future[None]) -> None:
         if stored.exception() is None:
             self._soon(self._clients[cursor.source].stored, cursor.epoch, cursor.number)
@@ -247,8 +254,12 @@ class Service:
             delivery_problem=self._keeping.delivery_problem,
         )
 
+    def _failure(self) -> str:
+        statuses = {name: feed.status for name, feed in self._feeds.items()}
+        of_mns = [f"on the MN of {n}, {s.failure}" for n, s in statuses.items() if s and s.failure]
+        return "; ".join(filter(None, [self._failures.read(), *of_mns]))
+
     def _tick(self) -> None:
-        self._timer = self._loop.call_later(_TICK_S, self._tick)
         now_s = time.monotonic()
         seconds = int(now_s - self._started_s)
         if is_new_second := seconds != self._seconds:
@@ -264,5 +275,8 @@ class Service:
             self.publisher.lose_patience()
         self.publisher.count_down(lambda network: self._feeds[network].stamp_ns())
         self._look_at_problems()
+        # Not by way of the state's listeners, one of which may be what has failed.
+        failure = self._failure()
+        self.publisher.put(self.pvs.find(Kind.TASKS), int(not failure), time.time_ns(), failure)
         self._store(large=is_new_second)
         self._keeping.tick()

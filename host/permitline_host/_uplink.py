@@ -15,6 +15,8 @@ from permitline._text import quote
 from permitline.commands import Command
 from permitline.errors import InputError
 
+from ._loop import repeat, stop_task
+
 _TURN_S = 0.02
 
 
@@ -32,7 +34,7 @@ class Uplink:
         self._waiting: list[tuple[Request, asyncio.Future[str | None]]] = []
         self._asked: list[tuple[Asked, asyncio.Future[Asked]]] = []
         self._loop.add_reader(self._socket, self._turn)
-        self._timer = self._loop.call_later(0, self._tick)
+        self._turns = repeat(f"the link to {self._name}", _TURN_S, self._turn)
 
     def submit(self, command: Command) -> asyncio.Future[str | None]:
         """The future gives None, or what went wrong."""
@@ -49,15 +51,11 @@ class Uplink:
         return future
 
     def close(self) -> None:
-        self._timer.cancel()
+        stop_task(self._turns)
         self._loop.remove_reader(self._socket)
         self._socket.close()
         self._client.close()
         self._answer()
-
-    def _tick(self) -> None:
-        self._timer = self._loop.call_later(_TURN_S, self._tick)
-        self._turn()
 
     def _turn(self) -> None:
         """It reads before it looks at the time, so a busy host does not blame the link."""

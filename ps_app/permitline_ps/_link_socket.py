@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import socket
 import threading
 import time
@@ -12,16 +11,19 @@ from typing import Any
 
 from permitline._link.server import Server
 from permitline._link.wire import MAX_DATAGRAM
+from permitline._tasks import Alarm, start_thread, survived
 from permitline.errors import InputError
 
 _TURN_S = 0.02
 _BREATH_S = 0.0005
-
-_log = logging.getLogger("permitline.link")
+_NAME = "the link to the host"
 
 
 class LinkSocket:
-    """`wait(timeout_s)` returns early when the server has something new to send."""
+    """`wait(timeout_s)` returns early when the server has something new to send.
+
+    The hosts are told of every failure that this process survives, and raise the alarm.
+    """
 
     def __init__(
         self, server: Server, address: tuple[str, int], wait: Callable[[float], object]
@@ -32,12 +34,10 @@ class LinkSocket:
         self._wait = wait
         self._lock = threading.Lock()
         self._closing = False
-        self._threads = [
-            threading.Thread(target=self._repeat, args=(turn,), name="link", daemon=True)
-            for turn in (self._listen, self._speak)
-        ]
-        for thread in self._threads:
-            thread.start()
+        self._failures = Alarm()
+        server.failure = self._failures.read
+        turns = (self._listen, self._speak)
+        self._threads = [start_thread(_NAME, self._repeat, turn) for turn in turns]
 
     def close(self) -> None:
         if self._closing:
@@ -47,14 +47,15 @@ class LinkSocket:
             thread.join()
         self._send(self.server.close())
         self._socket.close()
+        self._failures.close()
 
     def _repeat(self, turn: Callable[[], None]) -> None:
         while not self._closing:
             try:
                 turn()
-            except Exception:
+            except Exception as error:
                 # With the sessions gone, each host sees the loss and connects afresh.
-                _log.exception("the link to the host failed")
+                survived(_NAME, error)
                 with self._lock:
                     self._send(self.server.close())
                 time.sleep(1)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from permitline._powerlink import ip
+from permitline._tasks import start_thread
 from permitline._text import quote
 from permitline.errors import InputError
 
@@ -60,8 +61,7 @@ class Tap:
         self._drained = threading.Event()
         self._closing = False
         self._alarm, self._bell = os.pipe()
-        self._watcher = threading.Thread(target=self._watch, name=f"tap {name}", daemon=True)
-        self._watcher.start()
+        self._watcher = start_thread(f"the TAP device {name}", self._watch)
 
     def set_mtu(self, mtu: int) -> None:
         self._ask(_SET_MTU, struct.pack("i", mtu))

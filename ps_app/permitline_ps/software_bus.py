@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from permitline._fabric.registers import check_range
 from permitline._fabric.tables import INPUTS, OUTPUTS
+from permitline._tasks import start_thread
 from permitline._text import quote
 from permitline._timing import NetworkPlan
 from permitline._units import SECOND
@@ -55,8 +56,7 @@ class SoftwareBus:
         self._asleep_until_ns = 0
         # By default Python lets a busy thread keep the link layer waiting for 5 ms.
         sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_INTERVAL_S))
-        self._thread = threading.Thread(target=self._run, name="link layer", daemon=True)
-        self._thread.start()
+        self._thread = start_thread("the link layer", self._run)
 
     def __enter__(self) -> SoftwareBus:
         return self
@@ -218,6 +218,7 @@ class SoftwareBus:
         except Exception as error:
             with self._lock:
                 self._fail(f"the link layer failed: {error!r}")
+            raise
 
     def _sleep(self) -> bool:
         with self._lock:

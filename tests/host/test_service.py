@@ -188,6 +188,22 @@ def test_commands_are_logged_with_who_and_why(story):
     story(tell)
 
 
+def test_a_failure_in_the_mns_link_is_a_major_alarm_and_the_link_comes_back(story):
+    async def tell(mn, link, host):
+        async with host() as service:
+            # Both ends are in this process, so the host's own alarm would be raised too.
+            service._failures.close()
+            sound, mn.submit = mn.submit, lambda command: 1 / 0
+            assert "may or may not" in (await service.command(Reset(), "ada")).text
+            mn.submit = sound
+            alarm = await eventually(lambda: (a := service.alarms["BENCH:HOST:TASKS"]).active and a)
+            assert alarm.level is Level.MAJOR
+            assert "on the MN of main, the link to the host failed" in alarm.message
+            assert (await service.command(Reset(), "ada")).ok
+
+    story(tell)
+
+
 def wired_plant(folder):
     """A fault on `ring` reaches `linac` by a wire."""
     signals = [input_row("VAC", 1, 0, "ring"), output_row("TO", 1, 0, "ring")]

@@ -14,6 +14,8 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy
+
 PATIENCE_S = 120
 MAJOR, INVALID = 2, 3
 
@@ -34,9 +36,14 @@ def own_environment():
 
 
 @contextmanager
-def running(arguments, environment):
-    """A `permitline` command, once it is ready. It has `url`, `said` and `errors()`."""
-    command = [sys.executable, "-m", "permitline", *map(str, arguments), "--port", "0"]
+def running(arguments, environment, patch=""):
+    """A `permitline` command, once it is ready. It has `url`, `said` and `errors()`.
+
+    `patch` is Python that the process runs first, to put a fault into it.
+    """
+    main = f"{patch}\nimport runpy\nrunpy.run_module('permitline', run_name='__main__')"
+    start = ["-c", main] if patch else ["-m", "permitline"]
+    command = [sys.executable, *start, *map(str, arguments), "--port", "0"]
     with (
         tempfile.TemporaryFile("a+") as errors,
         subprocess.Popen(
@@ -128,6 +135,15 @@ class _Server:
     async def ca_put(self, name, value):
         result = await self._ca.caput(name, value, wait=True, timeout=PATIENCE_S, throw=False)
         return result.ok
+
+    async def bytes_put(self, name, digits):
+        """Over CA, of bytes in hexadecimal: as a long string if the name ends in $."""
+        data = bytes.fromhex(digits)
+        if name.endswith("$"):
+            data, form = numpy.frombuffer(data + b"\0", "u1"), self._ca.DBR_CHAR
+        else:
+            data, form = numpy.array([data[:39]], "S40"), self._ca.DBR_STRING
+        return (await self._ca.caput(name, data, form, wait=True, timeout=PATIENCE_S)).ok
 
     async def ca_monitor(self, name):
         seen = self._seen[name, "ca"] = []

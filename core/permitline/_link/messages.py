@@ -69,9 +69,11 @@ class Status(NamedTuple):
     segments: int = 0
     """How many this session has sent."""
     refused: int = 0
+    failure: str = ""
+    """What has lately gone wrong inside the MN's service."""
 
 
-STATUS_TYPES = (bool, int, int, int, int, int, int)
+STATUS_TYPES = (bool, int, int, int, int, int, int, str)
 
 _TAGS = {Event: "event", Fact: "fact", Gap: "gap", Entry: "entry", Synced: "synced"}
 _EVENT_TYPES = (int, int, str, int, str | None, str, bool, str)

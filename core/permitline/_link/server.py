@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -134,6 +134,8 @@ class Server:
         self.acknowledged = acknowledged
         """The last event that a host has stored."""
         self.refusals = wire.Refusals(f"the MN of {network}")
+        self.failure: Callable[[], str] = lambda: ""
+        """Asked for each status."""
         self._source = source
         self._network = network
         self._codec = Codec(key, plant, network, at_mn=True)
@@ -188,7 +190,10 @@ class Server:
         if now_ns >= host.beat_ns:
             host.beat_ns = now_ns + HEARTBEAT_NS
             status = self._source.status()._replace(
-                link_ns=now_ns, segments=host.sender.sent, refused=self.refusals.total
+                link_ns=now_ns,
+                segments=host.sender.sent,
+                refused=self.refusals.total,
+                failure=self.failure(),
             )
             yield Kind.STATUS, pack(status)
 

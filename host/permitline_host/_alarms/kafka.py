@@ -14,6 +14,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from permitline._tasks import start_thread, survived
 from permitline._text import printable, quote, shorten
 from permitline._units import SECOND
 from permitline.errors import InputError
@@ -67,7 +68,7 @@ class KafkaBridge:
             self._note(Change(Event.DEFINED, alarm, 0))
         self._stop_listening = alarms.listen(self._note)
         self.tick()
-        self._link.start()
+        self._thread = start_thread("the bridge to Kafka", self._link.run)
 
     @property
     def problem(self) -> str | None:
@@ -88,7 +89,7 @@ class KafkaBridge:
         """Blocks while the last messages are sent or time out."""
         self._stop_listening()
         self._link.closing.set()
-        self._link.join()
+        self._thread.join()
 
     def _note(self, change: Change) -> None:
         alarm = self._alarms[change.alarm.name]
@@ -108,11 +109,10 @@ class KafkaBridge:
             act(name, user)
 
 
-class _Link(threading.Thread):
+class _Link:
     """The broker's side. Its public members are what the two threads share."""
 
     def __init__(self, settings: KafkaSettings, topic: str) -> None:
-        super().__init__(name="kafka", daemon=True)
         self.problem: str | None = None
         self.closing = threading.Event()
         self.commands: queue.Queue[tuple[str, Group, str]] = queue.Queue(_MAX_COMMANDS)
@@ -137,10 +137,15 @@ class _Link(threading.Thread):
             self._unsent.update(dict.fromkeys(summaries, False))
 
     def run(self) -> None:
+        from confluent_kafka import KafkaException
+
         while not self.closing.is_set():
             try:
                 self._session()
             except Exception as error:
+                if not isinstance(error, KafkaException | OSError | BufferError):
+                    # No outage, but a fault of ours. Its text may hold a password.
+                    survived("the bridge to Kafka", error, secret=True)
                 problem = f"Kafka: {printable(str(error))}"
                 for value in self._settings.options.values():
                     if isinstance(value, str) and value:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import re
-import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
 
+from permitline._tasks import start_thread, survived
 from permitline._text import counted, printable, shorten
 from permitline._units import SECOND
 
@@ -144,7 +144,7 @@ class _Outbox:
         if self._waiting and now_ns >= self._due_ns:
             self._on_the_way, self._waiting, self.outcome = self._waiting, {}, Future()
             work = (list(self._on_the_way.values()), self.outcome)
-            threading.Thread(target=self._deliver, args=work, name="notify", daemon=True).start()
+            start_thread(f"notifying {self.label}", self._deliver, *work)
 
     def _deliver(self, alarms: list[Alarm], outcome: Future[bool]) -> None:
         try:
@@ -152,6 +152,8 @@ class _Outbox:
         except Exception as error:
             # Its text may hold the URL.
             _log.warning("notifying %s raised %s", self.label, type(error).__name__)
+            if not isinstance(error, OSError):
+                survived(f"notifying {self.label}", error, secret=True)
             outcome.set_result(False)
 
     def _settle(self, arrived: bool, now_ns: int) -> None:

@@ -19,6 +19,7 @@ from .._eventlink.lists import read_lists
 from .._eventlink.names import check_names
 from .._eventlink.records import Records
 from .._eventlink.station import Station
+from .._loop import start_task, stop_task
 from .._monitor import load_monitor
 from .._monitor.service import Extras, Host, hosting
 from .._pvs import Severity, Variable
@@ -74,10 +75,10 @@ async def running(
         mount=mount,
     )
     async with hosting(file, data, Settings(), listener, users=users, extras=extras) as host:
-        playing = asyncio.create_task(station.play())
+        playing = start_task("the event link", station.play())
         try:
             yield host
         finally:
-            playing.cancel()
+            stop_task(playing)
             with suppress(asyncio.CancelledError):
                 await playing

@@ -12,7 +12,6 @@ EPICS_CA_AUTO_ADDR_LIST or their PVA twins say otherwise.
 from __future__ import annotations
 
 import argparse
-import asyncio
 import getpass
 import json
 import math
@@ -29,6 +28,7 @@ from permitline._text import counted, printable, quote
 from permitline._units import MS, SECOND, iso, parse_duration_ns
 from permitline.errors import InputError
 
+from .. import _loop
 from .._channels import TIMEOUT_S, Channels
 from .._monitor import MonitorFile, load_monitor
 from .._monitor.model import Timing
@@ -235,17 +235,18 @@ def _online(
     args: argparse.Namespace,
     file: MonitorFile | None = None,
 ) -> _T:
-    async def main() -> _T:
-        if task := asyncio.current_task():
-            task.get_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+    async def main() -> list[_T]:
         async with Channels(file.protocol if file else None) as channels:
-            return await work(Machine(channels, args.timeout))
+            return [await work(Machine(channels, args.timeout))]
 
     stay_on_loopback()
     try:
-        return asyncio.run(main())
-    except asyncio.CancelledError:
-        raise KeyboardInterrupt from None
+        results = _loop.run(main(), [signal.SIGTERM])
+    except _loop.TaskDied as error:
+        raise SystemExit(f"error: {error}") from None
+    if results is None:
+        raise KeyboardInterrupt
+    return results[0]
 
 
 def _table(headings: list[str], rows: list[list[str]]) -> None:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
+from permitline._tasks import start_thread
 from permitline._text import hint, quote
 from permitline._units import MS
 from permitline.errors import InputError
@@ -46,25 +46,21 @@ class Station:
 
     async def play(self) -> None:
         def work() -> None:
-            hurry(real_time=True)
             try:
+                hurry(real_time=True)
                 self.player.play()
-            except Exception as error:
-                failures.append(error)
-            self._hand_over()
-            self._soon(ended.set)
+                self._hand_over()
+            finally:
+                self._soon(ended.set)
 
-        ended, failures = asyncio.Event(), list[Exception]()
-        thread = threading.Thread(target=work, name="event link", daemon=True)
+        ended = asyncio.Event()
         self.player.begin(_LEAD_NS)
-        thread.start()
+        thread = start_thread("the event link's player", work)
         try:
             await ended.wait()
         finally:
             self.player.stop()
             thread.join()
-        if failures:
-            raise failures[0]
 
     def switch(self, link: Link, event: Event, on: bool, user: str, origin: str) -> None:
         link.switch(event, on)

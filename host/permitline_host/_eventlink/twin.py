@@ -9,11 +9,11 @@ import asyncio
 import logging
 import os
 import queue
-import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from permitline._tasks import start_thread
 from permitline._text import quote
 from permitline.errors import InputError
 from permitline.plant import Plant, load_plant
@@ -70,7 +70,7 @@ class Driver:
                     labels = self._get(pv, plant).get("value.choices", ())
                     if tuple(labels) != Kind.SIM.value.labels:
                         raise InputError(f"{pv} is not a simulated pin")
-        threading.Thread(target=self._work, name="twin", daemon=True).start()
+        start_thread("the driver of the twin", self._work)
 
     def hear(self, link: Link, step: Occurrence | Summary, time_ns: int) -> None:
         if isinstance(step, Occurrence):

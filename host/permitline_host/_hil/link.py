@@ -11,6 +11,7 @@ from permitline._link.client import NOT_SERVING, Client, Connected, Lost, News
 from permitline._link.messages import Entry, Event, Fact, Gap, Synced
 from permitline._link.wire import MAX_DATAGRAM
 from permitline._powerlink.wire import State
+from permitline._tasks import start_thread
 from permitline._units import SECOND
 from permitline.commands import Command
 from permitline.errors import InputError
@@ -45,8 +46,7 @@ class Link:
         except InputError as error:
             raise Failure("link-unreachable", error.cause) from None
         self._socket.settimeout(_TURN_S)
-        self._thread = threading.Thread(target=self._serve, name="bench link", daemon=True)
-        self._thread.start()
+        self._thread = start_thread(f"the link to {self._name}", self._serve)
 
     def close(self) -> None:
         self._closing = True
@@ -85,6 +85,8 @@ class Link:
 
     def _require_live(self) -> None:
         client = self._client
+        if not self._thread.is_alive():
+            raise Failure("link-unreachable", f"{self._name}: the link has failed; see the log")
 
         def is_live() -> bool:
             return bool(self._synced and client.status and client.status.serving)

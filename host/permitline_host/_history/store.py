@@ -18,6 +18,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from permitline._tasks import start_thread, surviving
 from permitline._units import SECOND
 from permitline.errors import InputError
 
@@ -89,8 +90,7 @@ class History:
         self._tidied_ns = clock() - _TIDY_EVERY_NS
 
         self._open()
-        self._thread = threading.Thread(target=self._run, name="history", daemon=True)
-        self._thread.start()
+        self._thread = start_thread("the history's writer", self._run)
 
     def _open(self) -> None:
         self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
@@ -298,10 +298,8 @@ class History:
             return
         self.problem = problem
         _log.warning("%s: %s", self.path, problem or "the history is being written again")
-        try:
+        with surviving("reporting the history's problem"):
             self._on_problem(problem)
-        except Exception:
-            _log.exception("the history's problem could not be reported")
 
 
 def _promise() -> Future[None]:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import asyncio
-import logging
 import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+from permitline._tasks import survived, surviving
+from permitline._text import shorten
 from permitline._units import SECOND
 from permitline.commands import Bypass, Command, Reset, SetMode, SetOutput, Unbypass
 from permitline.errors import InputError
 
+from .._commander import MAX_TEXT
 from .._history import Action
+from .._loop import start_task, stop_task
 from .._publisher import Value
 from .._pvs import PV, Kind
 from .._service import Service
@@ -26,8 +29,6 @@ _MAX_WAIT_ON_THE_TWIN_S = 120
 _MAX_REASONS = 256
 _REASON_LIFE_S = 600
 _MAX_BYPASS_S = 1e9
-
-_log = logging.getLogger("permitline.host")
 
 
 class _Put(NamedTuple):
@@ -46,7 +47,7 @@ class Puts:
         self._queue: asyncio.Queue[_Put] = asyncio.Queue(_MAX_WAITING)
         self._written: dict[str, PV] = {}
         self._reasons: dict[str, tuple[str, float]] = {}
-        self._task = asyncio.create_task(self._run())
+        self._task = start_task("the writes to PVs", self._run())
 
     def is_pending(self, pv: PV) -> bool:
         return pv.name in self._written
@@ -60,7 +61,9 @@ class Puts:
             self._queue.put_nowait(put)
 
     def close(self) -> None:
-        self._task.cancel()
+        stop_task(self._task)
+        while not self._queue.empty():
+            self._refuse(self._queue.get_nowait(), "the IOC is stopping, so it was not sent")
 
     async def _run(self) -> None:
         limit_s = _MAX_WAIT_ON_THE_TWIN_S if self._service.simulation else _MAX_WAIT_S
@@ -74,18 +77,21 @@ class Puts:
                 await self._obey(put.pv, put.value, put.user)
             except InputError as error:
                 self._refuse(put, error.cause)
-            except Exception:
+            except Exception as error:
                 # Later writes must still be served.
-                _log.exception("a write to %s failed", put.pv.name)
+                survived(f"a write to {put.pv.name}", error)
                 self._refuse(put, "it met an error of the IOC; see the log")
             if self._queue.empty():
                 written, self._written = self._written, {}
-                self._on_idle(list(written.values()))
+                with surviving("showing what is in effect"):
+                    self._on_idle(list(written.values()))
 
     async def _obey(self, pv: PV, value: Value, user: str) -> None:
         service, signal = self._service, str(pv.subject[0]) if pv.subject else ""
         if isinstance(value, str):
             self._reasons.pop(user, None)
+            if len(value) > MAX_TEXT:
+                raise InputError(f"a reason has {MAX_TEXT} characters at most")
             self._reasons[user] = (value, time.monotonic())
             if len(self._reasons) > _MAX_REASONS:
                 del self._reasons[next(iter(self._reasons))]
@@ -123,5 +129,6 @@ class Puts:
         return Reset(signal or None) if value and kind in (Kind.RESET, Kind.RESET_INPUT) else None
 
     def _refuse(self, put: _Put, cause: str) -> None:
-        fields = (put.user or "an unknown user", ORIGIN, str(put.value), "", cause)
+        # A long text would leave no room for the cause in the PV of the result.
+        fields = (put.user or "an unknown user", ORIGIN, shorten(str(put.value), 24), "", cause)
         self._service.report(Action(time.time_ns(), put.pv.name, "put", *fields), ok=False)

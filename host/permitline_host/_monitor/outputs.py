@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from permitline._tasks import Alarm
 from permitline._text import printable
 from permitline._units import MS
 
@@ -38,13 +39,16 @@ _HEALTH = {
     "MODE:KNOWN": Level.MINOR,
     Kind.HISTORY.value.pattern: Level.MAJOR,
     Kind.DELIVERY.value.pattern: Level.MINOR,
+    Kind.TASKS.value.pattern: Level.MAJOR,
 }
 
 
 def define_health(file: MonitorFile, pvs: Iterable[MonitorPV], alarms: Alarms) -> None:
     for pv in pvs:
-        if not pv.subject and pv.name.removeprefix(f"{file.pv_prefix}:") in _HEALTH:
-            alarms.define(pv.name, (SYSTEM,), pv.description, latching=False)
+        if not pv.subject and (suffix := pv.name.removeprefix(f"{file.pv_prefix}:")) in _HEALTH:
+            # The others last as long as their causes, but a task's failure is over at once.
+            latching = suffix == Kind.TASKS.value.pattern
+            alarms.define(pv.name, (SYSTEM,), pv.description, latching=latching)
 
 
 class _Outlet:
@@ -94,6 +98,7 @@ class Outputs:
         self._prefix = monitor.file.pv_prefix
         self._samples: list[Sample] = []
         self._started_s = time.monotonic()
+        self._failures = Alarm()
         self._outlets = {
             pv.name: _Outlet(pv, publisher(pv.name), self._samples) for pv in pvs if not pv.writable
         }
@@ -131,6 +136,7 @@ class Outputs:
         self._own("CYCLE:LATE", monitor.late)
         self._health(Kind.HISTORY.value.pattern, keeping.history.problem)
         self._health(Kind.DELIVERY.value.pattern, keeping.delivery_problem)
+        self._health(Kind.TASKS.value.pattern, self._failures.read())
         if (marking := monitor.acquisition.marking) is not None:
             self._health("CYCLE:MARKER", None if marking else "no cycle is being marked")
         if monitor.file.mode_pv and (monitor.mode is not None or not monitor.is_patient):
@@ -141,6 +147,7 @@ class Outputs:
 
     def close(self) -> None:
         """The history shows every PV as INVALID from here on."""
+        self._failures.close()
         now_ns = time.time_ns()
         for outlet in self._outlets.values():
             if _OK <= outlet.severity < _INVALID:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from permitline._text import quote
+from permitline._text import fit_bytes, quote
 from permitline.errors import InputError
 
 from .._pvs import MAX_NAME, Group, Kind, Type, Variable, group_word
@@ -22,7 +22,7 @@ _UNITS_BYTES = 15
 _ACCESS = {"state": "STATE", COUNTER: "TUNER", ACKNOWLEDGE: "ALARMS"}
 _AS_FOR_A_PLANT = (
     *(Kind.COMMAND_RESULT, Kind.ALARMS_ACTIVE, Kind.ALARMS_UNACKED),
-    *(Kind.HEARTBEAT, Kind.HISTORY, Kind.DELIVERY),
+    *(Kind.HEARTBEAT, Kind.HISTORY, Kind.DELIVERY, Kind.TASKS),
 )
 
 
@@ -106,7 +106,7 @@ def _of_a_point(stem: str, point: Point) -> Iterator[MonitorPV]:
         return MonitorPV(f"{stem}:{suffix}", kind, text, subject=point, **fields)
 
     # The database loader expands macros even inside quotes.
-    units = point.units.encode()[:_UNITS_BYTES].decode(errors="ignore")
+    units = fit_bytes(point.units, _UNITS_BYTES)
     scalar: dict[str, Any] = {"units": units.strip().translate(dict.fromkeys(b'$"\\'))}
     scalar["precision"] = _PRECISION
     shaped = scalar | {"count": point.length}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import gc
 import socket
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
@@ -13,6 +12,8 @@ from typing import Any
 
 from aiohttp import web
 
+from permitline._tasks import surviving
+
 from .._alarms import Alarms
 from .._channels import Channels
 from .._console import Console, Screen, mount_site
@@ -21,6 +22,7 @@ from .._history import archiver
 from .._ioc import access as security
 from .._ioc.server import Server
 from .._keeping import Keeping
+from .._loop import repeat, stop_task
 from .._pvs import Variable
 from .._serve import serving
 from .._settings import Settings
@@ -105,7 +107,16 @@ async def hosting(
         more.mount(app, host)
         host.url = await stack.enter_async_context(serving(app, listener))
         monitor.connect(channels)
-        stack.callback(_Ticker(monitor.tick, outputs.tick, keeping.tick).stop)
+
+        def tick() -> None:
+            # The other two show the alarm of a failure, so the service cannot go on without them.
+            with surviving("the checks"):
+                monitor.tick()
+            outputs.tick()
+            keeping.tick()
+
+        tick()
+        stack.callback(stop_task, repeat("the monitor's clock", _TICK_S, tick))
         yield host
 
 
@@ -121,17 +132,3 @@ def _server(
         return more.on_put(pv, value, user)
 
     return Server([*pvs, *more.pvs], rules, access, resting, on_put)
-
-
-class _Ticker:
-    def __init__(self, *parts: Callable[[], object]) -> None:
-        self._parts = parts
-        self._tick()
-
-    def stop(self) -> None:
-        self._timer.cancel()
-
-    def _tick(self) -> None:
-        self._timer = asyncio.get_running_loop().call_later(_TICK_S, self._tick)
-        for part in self._parts:
-            part()

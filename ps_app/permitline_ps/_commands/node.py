@@ -86,6 +86,9 @@ def run(args: argparse.Namespace) -> int:
         except FabricError as error:
             _log.error("%s; the watchdog ends any permit", error)
             return 1
+        if stop.watch.failed:
+            _log.error("stopped because a task failed; every output of this node inhibits")
+            return 1
         _log.info("stopped; every output of this node inhibits")
     return 0
 

@@ -6,17 +6,18 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import fcntl
 import json
 import logging
 import os
 import socket
-import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from permitline._tasks import start_thread
 from permitline.errors import InputError
 
 LOCK = "lock"
@@ -27,6 +28,8 @@ SOCKET = "status.sock"
 
 _LOCK_TRIES = 20
 _ANSWER_S = 10
+_RETRY_S = 1
+_CLOSED = (errno.EBADF, errno.EINVAL)
 _log = logging.getLogger("permitline_ps")
 
 
@@ -66,7 +69,7 @@ class StateFolder:
         with _short_name(self.path) as name:
             listener.bind(name)
         listener.listen()
-        threading.Thread(target=_answer, args=(listener, status), daemon=True).start()
+        start_thread("the status socket", _answer, listener, status)
 
     def close(self) -> None:
         if self._listener:
@@ -93,8 +96,13 @@ def _answer(listener: socket.socket, status: Callable[[], dict[str, Any]]) -> No
     while True:
         try:
             client, _ = listener.accept()
-        except OSError:
-            return
+        except OSError as error:
+            if error.errno in _CLOSED:
+                return
+            # As for want of descriptors, which passes.
+            _log.warning("the status socket takes no client: %s", error.strerror)
+            time.sleep(_RETRY_S)
+            continue
         with client:
             client.settimeout(_ANSWER_S)
             try:
@@ -102,6 +110,7 @@ def _answer(listener: socket.socket, status: Callable[[], dict[str, Any]]) -> No
             except OSError:
                 continue
             except Exception:
+                # Whoever asked sees that it failed, and a question must never end the permits.
                 _log.exception("the status could not be told")
 
 

@@ -7,9 +7,9 @@ import logging
 import os
 import queue
 import sys
-import threading
 from collections.abc import Iterator
 
+from permitline._tasks import start_thread
 from permitline._text import printable
 
 LEVELS = ("debug", "info", "warning")
@@ -29,8 +29,7 @@ class _Handler(logging.Handler):
         self._to_journal = _is_journal(self._descriptor)
         self._lines: queue.SimpleQueue[str | None] = queue.SimpleQueue()
         self._dropped = 0
-        self._thread = threading.Thread(target=self._write, name="log", daemon=True)
-        self._thread.start()
+        self._thread = start_thread("the log's writer", self._write)
 
     def emit(self, record: logging.LogRecord) -> None:
         if self._lines.qsize() >= _BACKLOG:
@@ -49,7 +48,11 @@ class _Handler(logging.Handler):
         self._lines.put("".join(f"{head}{printable(line)}\n" for line in lines))
 
     def drain(self) -> None:
+        is_dead = not self._thread.is_alive()
         self._lines.put(None)
+        if is_dead:
+            # The news of its death is among the lines that wait.
+            self._write()
         self._thread.join(_DRAIN_S)
 
     def _write(self) -> None:

@@ -8,6 +8,7 @@ import threading
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from permitline._tasks import start_thread, survived
 from permitline._text import quote
 from permitline.commands import Bypass, Command, SetMode
 from permitline.errors import InputError
@@ -84,8 +85,7 @@ class StateWriter:
         self._newest: KeptState | None = None
         self._number = 0
         self._closing = False
-        self._thread = threading.Thread(target=self._serve, name="state", daemon=True)
-        self._thread.start()
+        self._thread = start_thread("the state's writer", self._serve)
 
     def put(self, state: KeptState) -> int:
         """Returns its number, at once."""
@@ -125,9 +125,12 @@ class StateWriter:
     def _write(self, state: KeptState) -> str | None:
         try:
             files.write_atomically(self.path, files.sealed(asdict(state)))
-        except OSError as error:
+        except Exception as error:
+            if not isinstance(error, OSError):
+                survived("writing the state", error)
             # An old file could bring back a bypass that has been ended.
             with contextlib.suppress(OSError):
                 files.remove(self.path)
-            return f"{self.path} cannot be written: {error.strerror}"
+            cause = getattr(error, "strerror", None) or type(error).__name__
+            return f"{self.path} cannot be written: {cause}"
         return None

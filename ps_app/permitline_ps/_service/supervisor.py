@@ -11,6 +11,8 @@ import threading
 import time
 from collections.abc import Iterator
 
+from permitline._tasks import Watch, start_thread, surviving
+
 from ..application import NodeApplication
 from ..events import Event
 from .keeper import KeepingApplication
@@ -24,10 +26,21 @@ _log = logging.getLogger("permitline_ps")
 
 
 class StopRequest:
-    """A handler only notes its signal: the thread that it interrupts may hold any lock."""
+    """Why the service should end: a signal, or a task that has died.
+
+    A handler only notes its signal: the thread that it interrupts may hold any lock.
+    """
 
     def __init__(self) -> None:
         self.signal: int | None = None
+        self.watch = Watch(self._abort)
+        self._application: NodeApplication | None = None
+
+    def governs(self, application: NodeApplication) -> None:
+        """A death stops it directly, since the supervisor may be what has died."""
+        self._application = application
+        if self.watch.failed:
+            application.stop()
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[StopRequest]:
@@ -35,10 +48,15 @@ class StopRequest:
         numbers = [n for n in _SIGNALS if signal.getsignal(n) is not signal.SIG_IGN]
         former = {number: signal.signal(number, self._note) for number in numbers}
         try:
-            yield self
+            with self.watch:
+                yield self
         finally:
             for number, handler in former.items():
                 signal.signal(number, handler)
+
+    def _abort(self) -> None:
+        if self._application:
+            self._application.stop()
 
     def _note(self, number: int, _: object) -> None:
         self.signal = number
@@ -65,10 +83,10 @@ class Supervisor:
         self._summary = ""
         self._first_fault: Event | None = None
         self._heartbeat_s = 0.0
-        self._thread = threading.Thread(target=self._serve, name="supervisor", daemon=True)
 
     def __enter__(self) -> Supervisor:
-        self._thread.start()
+        self._stop.governs(self._application)
+        self._thread = start_thread("the supervisor", self._serve)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -84,13 +102,11 @@ class Supervisor:
                 self._application.stop()
                 notify("STOPPING=1")
                 _log.info("stopping for %s", signal.Signals(self._stop.signal).name)
-            try:
+            with surviving("the report to systemd"):
                 self._report()
-                if self._keeper:
+            if self._keeper:
+                with surviving("keeping the mode and the bypasses"):
                     self._keeper.step()
-            except Exception:
-                _log.exception("the supervision of the service failed")
-                self._ended.wait(_HEARTBEAT_S)
 
     def _report(self) -> None:
         application = self._application

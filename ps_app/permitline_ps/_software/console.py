@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 
 from permitline._rules import match_names
+from permitline._tasks import start_thread
 from permitline._text import printable, quote
 from permitline.commands import Command, Reset
 from permitline.errors import InputError
@@ -51,10 +52,9 @@ class Console:
         self._lock = threading.Lock()
         self._ended = False
         self._changes: queue.SimpleQueue[tuple[str, bool] | None] = queue.SimpleQueue()
-        self._writer = threading.Thread(target=self._write, name="output pins", daemon=True)
         pins.watch(lambda name, permits: self._changes.put((name, permits)))
-        self._writer.start()
-        threading.Thread(target=self._read, name="input pins", daemon=True).start()
+        self._writer = start_thread("the output pins", self._write)
+        start_thread("the input pins", self._read)
 
     def close(self) -> None:
         """Print the changes that are still waiting."""
@@ -88,7 +88,7 @@ class Console:
         verb, *words = line.split()
         if verb == "reset" and len(words) <= 1:
             ticket = self._submit(Reset(*words, user="standard input"))
-            threading.Thread(target=_report, args=(ticket,), daemon=True).start()
+            start_thread("the wait for a reset", _report, ticket)
         elif verb in ("fault", "clear") and words:
             names = [name for word in words for name in self._inputs(word)]
             with self._lock:
@@ -105,6 +105,7 @@ class Console:
 
 
 def _report(ticket: Ticket) -> None:
-    ticket.wait(_TICKET_S)
-    if ticket.error:
+    if not ticket.wait(_TICKET_S):
+        _log.error("the reset has had no answer for %d s", _TICKET_S)
+    elif ticket.error:
         _log.error("the reset failed: %s", ticket.error)

@@ -21,6 +21,7 @@ from permitline._text import printable
 from permitline._units import MS
 from permitline_host import _serve
 from permitline_host._ioc import environment
+from permitline_host._loop import start_task, stop_task
 from permitline_host._settings import load_settings
 
 from .._errors import TwinError
@@ -53,11 +54,11 @@ def run(args: argparse.Namespace) -> int:
         twin = stack.enter_context(closing(TwinProcess(plant, key)))
         hosting = _serve.hosting(plant, data, settings, listener, users=args.users, simulation=twin)
         async with hosting as host:
-            greeting = asyncio.create_task(greet(host, twin, clients))
+            greeting = start_task("connecting to the twin", greet(host, twin, clients))
             try:
                 await twin.follow()
             finally:
-                greeting.cancel()
+                stop_task(greeting)
         return 0
 
     async def greet(host: _serve.Host, twin: TwinProcess, clients: dict[str, str]) -> None:

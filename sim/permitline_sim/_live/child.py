@@ -7,9 +7,9 @@ import logging
 import os
 import queue
 import signal
-import threading
 from typing import Any
 
+from permitline._tasks import Watch, start_thread
 from permitline.errors import InputError
 from permitline.plant import load_plant
 
@@ -31,13 +31,23 @@ def _read(requests: queue.SimpleQueue[Any]) -> None:
     with open(0, "rb", closefd=False) as lines:
         for line in lines:
             requests.put(json.loads(line))
+    _end()
+
+
+def _end() -> None:
     # A compiler may be running too.
     os.killpg(os.getpid(), signal.SIGKILL)
 
 
 def main() -> int:
+    # The parent takes the end of this process for a failure, and ends too.
+    with Watch(_end):
+        return _serve()
+
+
+def _serve() -> int:
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    threading.Thread(target=_read, args=(requests,), daemon=True).start()
+    start_thread("the reader of requests", _read, requests)
     order = requests.get()
     os.nice(_NICENESS)
     # The host shows and logs what the nodes find, so their own logs would only repeat it.

@@ -42,7 +42,7 @@ class TwinProcess:
         """Of the link servers, once the plant has booted."""
         self._plant = plant
         self._listeners: Listeners[[]] = Listeners("the simulation")
-        self._answers: deque[asyncio.Future[None]] = deque()
+        self._answers: deque[asyncio.Future[bool]] = deque()
         self._ended = False
         self._child = subprocess.Popen(
             [sys.executable, "-c", _START],
@@ -73,13 +73,13 @@ class TwinProcess:
                 if "addresses" in message:
                     self.addresses = {name: tuple(at) for name, at in message["addresses"].items()}
                 else:
-                    self._answers.popleft().set_result(None)
+                    self._answers.popleft().set_result(True)
             raise TwinError("the twin's process has ended")
         finally:
             self._ended = True
             pipe.close()
             for answer in self._answers:
-                answer.cancel()
+                answer.set_result(False)
 
     def listen(self, listener: Callable[[], object]) -> Callable[[], None]:
         return self._listeners.add(listener)
@@ -109,7 +109,8 @@ class TwinProcess:
         self._write(request)
         (upsets.discard if sound else upsets.add)(item)
         self._listeners.tell()
-        await asyncio.shield(answer)
+        if not await asyncio.shield(answer):
+            raise InputError("the twin has ended")
 
     def _write(self, message: Any) -> None:
         assert self._child.stdin

@@ -102,6 +102,25 @@ def test_an_mn_serves_is_killed_and_comes_back_as_it_was(tmp_path, start, capsys
 
 
 @pytest.mark.parametrize(
+    ("node", "broken", "said"),
+    [
+        (240, "state.StateWriter._serve", "the state's writer has died"),
+        (240, "supervisor.Supervisor._serve", "the supervisor has died"),
+        # A CN has no link by which to raise an alarm.
+        (1, "supervisor.Supervisor._report", "the report to systemd failed"),
+    ],
+)
+def test_a_task_that_fails_ends_the_service_for_systemd(tmp_path, start, node, broken, said):
+    small_plant(tmp_path)
+    patch = f"from permitline_ps._service import state, supervisor\n{broken} = lambda _: 1 / 0\n"
+    (tmp_path / "sitecustomize.py").write_text(patch)
+    service = start("plant.toml", "--node", node, "--bitstream", "permitline.bit", "--state", "s")
+    assert service.wait(PATIENCE_S) == 1
+    log = (tmp_path / "log").read_text()
+    assert said in log and "Traceback" in log and "stopped because a task failed" in log
+
+
+@pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         ("", "give a PLANT"),
