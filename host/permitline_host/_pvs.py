@@ -19,7 +19,7 @@ from pathlib import Path
 
 from permitline._fabric.registers import COUNTED
 from permitline._places import home_of
-from permitline._text import printable, quote
+from permitline._text import fit_bytes, printable, quote
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Input, Network, Output, Plant
 
@@ -74,7 +74,7 @@ class Variable:
         """The description as it can stand in a DESC field of a database file."""
         # The database loader expands macros even inside quotes.
         text = re.sub(r'[$"\\]', " ", self.description)
-        return text.encode()[:MAX_DESC_BYTES].decode(errors="ignore").rstrip()
+        return fit_bytes(text, MAX_DESC_BYTES).rstrip()
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

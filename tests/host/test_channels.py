@@ -22,6 +22,7 @@ def test_both_protocols_get_put_and_follow():
 
 
 async def _exercise():
+    import aioca
     from p4p.nt import NTScalar
     from p4p.server import Server as PvaServer
     from p4p.server.thread import SharedPV
@@ -34,8 +35,13 @@ async def _exercise():
     pvs = [
         Variable("E", Type.ENUM, labels=("off", "on"), writable=True),
         Variable("A", Type.FLOAT, count=3),
+        Variable("T", Type.STRING, length=60, writable=True),
     ]
-    server = Server(pvs, access.EVERYBODY, None, lambda pv: 0, lambda *_: True)
+
+    def take(pv, value, user):
+        return value != "fail" or 1 / 0
+
+    server = Server(pvs, access.EVERYBODY, None, lambda pv: "" if pv.length else 0, take)
     server.publish("A", [1, 2], 1, 7, stamp_ns := 1_800_000_000_123_456_789)
     patience = {"timeout_s": PATIENCE_S}
     async with Channels() as channels:
@@ -49,6 +55,20 @@ async def _exercise():
                 await channels.get(f"{scheme}NONE", timeout_s=0.05)
         with pytest.raises(ChannelError, match="pva://A: "):
             await channels.put("pva://A", [0.0], **patience)
+
+        await channels.put("pva://T", "fail", **patience)
+        assert (await channels.get("pva://T", **patience)).value == ""
+        for scheme in ("ca://", "pva://"):
+            texts = asyncio.Queue()
+            stop = channels.subscribe(f"{scheme}T.DESC", texts.put_nowait)
+            await texts.get()
+            latin = list(b"gepr\xfcft\0")
+            await aioca.caput("T.DESC$", latin, aioca.DBR_CHAR, wait=True, timeout=PATIENCE_S)
+            unreadable = await asyncio.wait_for(texts.get(), PATIENCE_S)
+            assert unreadable.value == "gepr\ufffdft" or unreadable.severity == 3
+            await channels.put("ca://T.DESC", "geprüft", **patience)
+            assert (await asyncio.wait_for(texts.get(), PATIENCE_S)).value == "geprüft"
+            stop()
 
         updates = asyncio.Queue()
         with PvaServer([{"ONLY": SharedPV(nt=NTScalar("d"), initial=4.5)}]):

@@ -14,9 +14,9 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 
 from permitline._cli import main
-from permitline.commands import Bypass, Reset, SetOutput, Unbypass
+from permitline.commands import Bypass, Reset, SetMode, SetOutput, Unbypass
 from permitline_host._history import History
-from tests.support.epics import INVALID, MAJOR, Client, own_environment, running
+from tests.support.epics import INVALID, MAJOR, PATIENCE_S, Client, own_environment, running
 from tests.support.made_up_mn import KEY, MadeUpMn
 from tests.support.plants import input_row, output_row, rule, write_plant
 
@@ -46,11 +46,11 @@ def arguments(plant, port, *more):
 
 
 @contextmanager
-def served(plant, link, *more):
+def served(plant, link, *more, patch=""):
     environment = own_environment()
     with (
         Client(environment, "T") as client,
-        running(arguments(plant, link.address[1], *more), environment) as ioc,
+        running(arguments(plant, link.address[1], *more), environment, patch) as ioc,
     ):
         yield ioc, client
 
@@ -137,6 +137,67 @@ def test_writing(plant):
         assert ioc.wait() == 0 and "Traceback" not in ioc.errors()
     [bypass] = [a for a in logged(plant, lambda reader: reader.actions()) if a.action == "bypass"]
     assert (bypass.user, bypass.reason, bypass.origin) == (USER, "new gauge", "EPICS")
+
+
+def open_rules(plant):
+    rules = plant.path.parent / "open.acf"
+    rules.write_text("ASG(DEFAULT) { RULE(1, READ) RULE(1, WRITE, TRAPWRITE) }")
+    return "--access", rules
+
+
+def test_a_reason_is_kept_whole_and_no_text_stops_later_writes(plant):
+    mn, german = MadeUpMn(plant), "Messzelle getauscht und dann noch geprüft"
+    cut = "x" * 38
+    cases = [
+        ("COMMAND:REASON", "pva", german, german),
+        ("COMMAND:REASON", "pva", "真" * 256, "真" * 256),
+        ("COMMAND:REASON.VAL$", "bytes", ("𝄞" * 256).encode().hex(), "𝄞" * 256),
+        ("COMMAND:REASON", "bytes", f"{cut}ü".encode().hex(), cut),
+        ("COMMAND:REASON", "bytes", ("ü" * 38 + ".").encode("latin-1").hex(), "\ufffd" * 38 + "."),
+        ("COMMAND:REASON", "pva", "x" * 257, None),
+        ("COMMAND:REASON", "pva", "𝄞" * 999, None),
+    ]
+    with closing(mn.serve()) as link, served(plant, link, *open_rules(plant)) as (ioc, client):
+        client.expect("GUN", 1)
+        for number, (name, protocol, text, kept) in enumerate(cases):
+            assert client.put(name, text, protocol)
+            if kept:
+                client.expect("COMMAND:REASON", kept, protocol="pva")
+            else:
+                client.wait(lambda: "256 characters at most" in client.get("COMMAND:RESULT")[0])
+            assert client.put("MODE", 0)
+            client.wait(lambda number=number: len(mn.commands) > number)
+            assert mn.commands[number] == SetMode("shutdown", user=USER, reason=kept or "")
+            client.expect("COMMAND:REASON", "", protocol="pva")
+        assert client.get("HOST:TASKS")[:2] == [1, 0] and "Traceback" not in ioc.errors()
+
+
+FAULTS = """
+import permitline_host._history.store as store, permitline_host._ioc.puts as puts
+def fail(*_):
+    raise ZeroDivisionError
+puts.Puts.shown_reason = fail
+commit = store.History._commit
+store.History._commit = lambda self, group: (
+    fail() if "fatal" in repr(group) else commit(self, group)
+)
+"""
+
+
+def test_a_failure_is_a_major_alarm_and_a_dead_thread_ends_the_ioc(plant):
+    mn = MadeUpMn(plant)
+    options = open_rules(plant)
+    with closing(mn.serve()) as link, served(plant, link, *options, patch=FAULTS) as (ioc, client):
+        client.expect("GUN", 1)
+        client.expect("HOST:TASKS", 1, 0)
+        assert client.put("COMMAND:REASON", "fatal")
+        client.expect("HOST:TASKS", 0, MAJOR)
+        client.expect("ALARMS:UNACKED", 1)
+        assert "in fail" in ioc.errors() and ioc.poll() is None
+        assert client.put("MODE", 0)
+        assert ioc.wait(PATIENCE_S) == 1
+        assert mn.commands == [SetMode("shutdown", user=USER, reason="fatal")]
+        assert "the history's writer has died\nTraceback" in ioc.errors()
 
 
 def test_a_bad_access_file_is_named_with_its_line(plant):

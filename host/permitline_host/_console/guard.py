@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
+from permitline._link.access import MAX_TEXT
 from permitline._text import quote
 from permitline.errors import InputError
 
@@ -62,7 +63,7 @@ class Body:
         return value
 
     def reason(self, *, required: bool = False) -> str:
-        reason = self.text("reason", optional=True).strip()
+        reason = self.text("reason", MAX_TEXT, optional=True).strip()
         if required and not reason:
             raise InputError("Give a reason.")
         return reason

@@ -12,6 +12,8 @@ import numpy as np
 from softioc import alarm, builder
 from softioc.fields import ca_timestamp
 
+from permitline._tasks import surviving
+from permitline._text import fit_bytes
 from permitline._units import SECOND
 from permitline.errors import InputError
 
@@ -90,14 +92,14 @@ class _LinkRecords:
         self._show("SUMMARY:CODES", np.array([o.event.code for o in played], np.int32), time_ns)
         self._show("SUMMARY:TIMES", np.array([o.offset / unit.value for o in played]), time_ns)
         self._show("SUMMARY:USERS", np.array([o.user for o in played], np.int32), time_ns)
-        self._show("SUMMARY", text[:_SUMMARY_BYTES], time_ns)
+        self._show("SUMMARY", fit_bytes(text, _SUMMARY_BYTES), time_ns)
         self._number("SKIPPED", self._link.skipped, time_ns)
         if len(self._programme.loops) > 1:
             self._show_controls()
 
     def edited(self, action: Action) -> None:
         text = f"{action.name} {action.detail[:100]}: {action.result}"
-        self._show("RESULT", text.encode()[:_RESULT_BYTES].decode(errors="ignore"), action.time_ns)
+        self._show("RESULT", fit_bytes(text, _RESULT_BYTES), action.time_ns)
         self._show_controls()
 
     def _define_link(self) -> None:
@@ -136,6 +138,11 @@ class _LinkRecords:
         """In the thread of whoever wrote it."""
         if threading.get_ident() == self._thread:
             return True
+        with surviving(f"a write to {event.name}:{end}"):
+            return self._edit(event, end, value)
+        return False
+
+    def _edit(self, event: Event, end: str, value: Any) -> bool:
         station, link, unit = self._station, self._link, self._programme.unit
         who = ((self._writers and self._writers.take()) or "an unknown user", ORIGIN)
         try:

@@ -13,10 +13,12 @@ from typing import Any, Generic, TypeVar
 from softioc import asyncio_dispatcher, builder, softioc
 from softioc.fields import ca_timestamp
 
+from permitline._tasks import surviving
+from permitline._text import fit_bytes
 from permitline._units import SECOND
 
 from .._pvs import MAX_SHORT_STRING, Type, Variable
-from . import access, environment, numbers
+from . import access, environment, numbers, texts
 
 _V = TypeVar("_V", bound=Variable)
 
@@ -62,7 +64,7 @@ class Server(Generic[_V]):
         if not isinstance(value, str):
             self._numbers[name].publish(value, severity, status, time_ns)
             return
-        text = value.encode(errors="replace")[: self._lengths[name]].decode(errors="ignore")
+        text = fit_bytes(value, self._lengths[name])
         stamp = ca_timestamp(*divmod(max(time_ns, numbers.EPICS_EPOCH_NS), SECOND))
         self._records[name].set(text, int(severity), status, stamp)
         self._records[name].set_field("PROC", 1)
@@ -107,7 +109,10 @@ class Server(Generic[_V]):
     def _written(self, pv: _V, record: Any, value: Any) -> bool:
         if threading.get_ident() == self._thread:
             return True
-        return self._on_put(pv, value, self._writers.take())
+        # EPICS would take an exception for success, and tell the client so.
+        with surviving(f"a write to {pv.name}"):
+            return self._on_put(pv, value, self._writers.take())
+        return False
 
 
 def _writable(pv: Variable, fields: dict[str, Any]) -> Any:
@@ -122,4 +127,4 @@ def _writable(pv: Variable, fields: dict[str, Any]) -> Any:
         return builder.longOut(pv.name, EGU=pv.units, **fields)
     if pv.type is Type.FLOAT:
         return builder.aOut(pv.name, EGU=pv.units, PREC=pv.precision, **fields)
-    return builder.stringOut(pv.name, **fields)
+    return texts.text_out(pv.name, pv.length, **fields)

@@ -12,7 +12,7 @@ import { capped } from "./widgets.js";
 const UNITS = { seconds: 1, minutes: 60, hours: 3600, days: 86400 };
 
 export function reason(required) {
-  const props = { name: "reason", required, maxlength: 200, autocomplete: "off", autofocus: true };
+  const props = { name: "reason", required, maxlength: 256, autocomplete: "off", autofocus: true };
   return field(required ? "Reason" : "Reason (optional)", h("input", props));
 }
 
