@@ -6,10 +6,12 @@ import asyncio
 import time
 from collections.abc import Mapping
 
+from permitline._fabric.tables import BYPASS_BITS, BYPASS_UNIT_CLOCKS, CLOCK_NS
 from permitline._text import hint, quote
 from permitline._units import SECOND, format_duration
 from permitline.commands import Bypass, Command, Reset, SetMode, SetOutput
 from permitline.errors import InputError
+from permitline.plant import Plant
 
 from ._feed import Feed
 from ._interface import Result
@@ -22,6 +24,7 @@ _SETTLE_CYCLES = 25
 """For a change to cross a network and a wire, and for its events to reach the MN."""
 _SETTLE_LIMIT_S = 60
 _LOOK_S = 0.02
+_MAX_BYPASS_NS = ((1 << BYPASS_BITS) - 1) * BYPASS_UNIT_CLOCKS * CLOCK_NS
 
 
 def argument_of(command: Command) -> str:
@@ -31,6 +34,19 @@ def argument_of(command: Command) -> str:
     if isinstance(command, SetOutput):
         return "on" if command.on else "off"
     return command.mode if isinstance(command, SetMode) else ""
+
+
+def _check_signal(command: Command, plant: Plant) -> None:
+    """The MN would refuse these too, but a mistake must not raise the alarm of a missed node."""
+    if isinstance(command, SetOutput):
+        if not plant.output(command.signal).remote:
+            raise InputError(f"{quote(command.signal)} is not a remote output")
+    elif isinstance(command, Bypass):
+        if not plant.input(command.signal).bypassable:
+            raise InputError(f"{quote(command.signal)} may not be bypassed")
+        if not 0 < command.duration_ns <= _MAX_BYPASS_NS:
+            longest = format_duration(_MAX_BYPASS_NS)
+            raise InputError(f"a bypass lasts more than 0, and {longest} at most")
 
 
 class Commander:
@@ -71,6 +87,7 @@ class Commander:
                     f"unknown mode {quote(command.mode)}{hint(command.mode, plant.modes)}"
                 )
         elif command.signal is not None:
+            _check_signal(command, plant)
             return [plant.signal(command.signal).network]
         return list(self._state.networks)
 

@@ -105,7 +105,11 @@ class Publisher:
         if (time_ns := self._changed_ns) is not None:
             self._changed_ns = None
             known = all(each.linked for each in self._state.networks.values())
-            first = self._state.first_fault
+            first, conflict = self._state.first_fault, self._state.mode_conflict
+            is_told = known or conflict or len(self._state.networks) == 1
+            self._put(
+                Kind.MODE_AGREED, (), int(not conflict) if is_told else None, time_ns, conflict
+            )
             self._put(Kind.FAULTS, (), len(self._latched) if known else None, time_ns)
             self._put(Kind.BYPASSES, (), len(self._bypassed) if known else None, time_ns)
             name, first_ns = (first.name, first.time_ns) if first else ("", time_ns)

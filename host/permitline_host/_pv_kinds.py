@@ -146,6 +146,9 @@ class Kind(Enum):
     MODE_RBV = Spec(
         Scope.PLANT, "MODE:RBV", ENUM, "Mode in effect",
         "The mode in effect; INVALID while networks differ")
+    MODE_AGREED = _health(
+        Scope.PLANT, "MODE:AGREED", "All networks have one mode",
+        "Differs once networks have had different modes for 2 s", "differs")
     RESET = _button(
         Scope.PLANT, "RESET", "Reset all latches",
         "1 clears every latch whose cause has gone, on every network", "reset")
@@ -174,6 +177,9 @@ class Kind(Enum):
     COMMAND_RESULT = Spec(
         Scope.PLANT, "COMMAND:RESULT", STRING, "Last command and its result",
         "The last command, its user and, if it failed, why", length=255)
+    COMMAND_REACHED = _health(
+        Scope.PLANT, "COMMAND:REACHED", "The last command reached all nodes",
+        "Whether the last valid command took effect on every node that it was for", "missed")
     ALARMS_ACTIVE = Spec(
         Scope.PLANT, "ALARMS:ACTIVE", INTEGER, "Alarms active", "Alarms that are not shelved")
     ALARMS_UNACKED = Spec(

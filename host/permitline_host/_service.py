@@ -28,6 +28,7 @@ from ._history import Action, Backlog, Channel, Cursor, PostMortem, Record
 from ._interface import Result, Simulation
 from ._keeping import Keeping
 from ._loop import repeat, start_task, stop_task
+from ._modes import Modes
 from ._publisher import Publisher, Value
 from ._pvs import Kind, Severity, plant_pvs
 from ._settings import Settings
@@ -39,6 +40,7 @@ _TICK_S = 0.1
 _PATIENCE_S = 5
 """From the start until an MN that has not been heard raises alarms."""
 _BUSY, _DONE, _FAILED = 1, 2, 3
+_STARTING = "the host is still starting, so nothing was sent"
 
 _log = logging.getLogger("permitline.host")
 
@@ -83,6 +85,7 @@ class Service:
         self._clients: dict[str, Client] = {}
         self._uplinks: dict[str, Uplink] = {}
         self._commander = Commander(self.state, self._feeds, self._uplinks)
+        self._modes = Modes(self.state)
         self._commands: set[asyncio.Task[Result]] = set()
         self._has_dropped = False
         self._started_s = time.monotonic()
@@ -132,7 +135,7 @@ class Service:
 
     async def access(self, network: str, access: Access, timeout_ns: int) -> bytes:
         if not self._uplinks:
-            raise AccessRefused("the host is still starting, so nothing was sent")
+            raise AccessRefused(_STARTING)
         time_ns = time.time_ns()
         asked = await self._uplinks[network].access(access, timeout_ns)
         if access.data is not None:
@@ -146,28 +149,35 @@ class Service:
     def log(self, action: Action) -> None:
         self.history.offer([action])
 
-    def report(self, action: Action, ok: bool) -> None:
-        """Logs a command that has ended, and shows it in the PVs of the last command."""
+    def report(self, action: Action, ok: bool, *, sent: bool = False) -> None:
+        """Logs a command that has ended, and shows it in the PVs of the last command.
+
+        `sent` says that it was valid and on its way to nodes, so that a failure is an alarm.
+        """
         words = " ".join(filter(None, (action.action, action.name, action.detail)))
         why = f" ({action.reason})" if action.reason else ""
         _log.info("%s", printable(f"{words} by {action.user}{why}: {action.result}"))
         self.log(action)
         self._put(Kind.COMMAND_RESULT, printable(f"{words} by {action.user}: {action.result}"))
         self._put(Kind.COMMAND_STATE, _DONE if ok else _FAILED)
+        if sent:
+            # By way of "ok", so that a second miss is raised again after an acknowledgement.
+            self._put(Kind.COMMAND_REACHED, 1)
+            reached, text = self.pvs.find(Kind.COMMAND_REACHED), f"{words}: {action.result}"
+            self.publisher.put(reached, int(ok), time.time_ns(), printable(text))
 
     async def _command(self, command: Command, origin: str) -> Result:
         time_ns = time.time_ns()
         self._put(Kind.COMMAND_STATE, _BUSY)
+        cause = "it met an error of the host; see the log" if self._uplinks else _STARTING
+        result = Result(False, cause, dict.fromkeys(self.state.networks, cause))
         if self._uplinks:
-            result = Result(False, "it met an error of the host; see the log")
             with surviving("a command"):
                 result = await self._commander.carry_out(command)
-        else:
-            result = Result(False, "the host is still starting, so nothing was sent")
         name = getattr(command, "signal", None) or ""
         user, reason = command.user[:MAX_TEXT], command.reason[:MAX_TEXT]
         fields = (verb_of(command), user, origin, argument_of(command), reason, result.text)
-        self.report(Action(time_ns, name[:MAX_TEXT], *fields), result.ok)
+        self.report(Action(time_ns, name[:MAX_TEXT], *fields), result.ok, sent=bool(result.errors))
         return result
 
     def _earliest_ns(self) -> int:
@@ -183,6 +193,7 @@ class Service:
         self._put(Kind.CONFIG_HASH, self.plant.config_hash[:32])
         self._put(Kind.COMMAND_STATE, 0)
         self._put(Kind.COMMAND_RESULT, "")
+        self._put(Kind.COMMAND_REACHED, 1)
         self.publisher.start()
 
     def _put(self, kind: Kind, value: Value) -> None:
@@ -274,6 +285,7 @@ class Service:
             self._patience_s = None
             self.publisher.lose_patience()
         self.publisher.count_down(lambda network: self._feeds[network].stamp_ns())
+        self._modes.look(now_s, self._earliest_ns())
         self._look_at_problems()
         # Not by way of the state's listeners, one of which may be what has failed.
         failure = self._failure()

@@ -194,6 +194,8 @@ class PlantState:
         self.groups: dict[Group, GroupState] = {(): GroupState(())}
         self.mode: str | None = None
         """None while a network's is unknown, or the networks differ."""
+        self.mode_conflict = ""
+        """Each network's mode, once they have differed for longer than a change takes."""
         self.first_fault: FirstFault | None = None
         """The earliest event since the last general reset that made an output fall."""
         self.history_problem: str | None = None

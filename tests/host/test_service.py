@@ -7,8 +7,9 @@ from contextlib import closing
 import pytest
 
 from permitline._powerlink.wire import State
-from permitline.commands import Bypass, Reset, SetMode
+from permitline.commands import Bypass, Reset, SetMode, SetOutput
 from permitline.plant import load_plant
+from permitline_host import _modes
 from permitline_host._alarms import Level
 from permitline_host._history import Backlog
 from permitline_host._pvs import Severity, Status
@@ -242,6 +243,71 @@ def test_a_reset_follows_a_wire_only_if_it_has_freed_it(tmp_path, edges, follows
 
     with closing(ring.serve()) as near, closing(linac.serve()) as far:
         asyncio.run(tell({"ring": near.address, "linac": far.address}))
+
+
+@pytest.fixture
+def two(tmp_path):
+    """Runs `tell(service, ring, linac)` on the wired plant."""
+
+    def run(tell):
+        plant = wired_plant(tmp_path)
+        ring, linac = MadeUpMn(plant, "ring"), MadeUpMn(plant, "linac")
+
+        async def hosted(addresses):
+            async with host_of(plant, tmp_path, addresses) as service:
+                await tell(service, ring, linac)
+
+        with closing(ring.serve()) as near, closing(linac.serve()) as far:
+            asyncio.run(hosted({"ring": near.address, "linac": far.address}))
+
+    return run
+
+
+def alarm_of(service, name):
+    return service.alarms[f"{service.plant.pv_prefix}:{name}"]
+
+
+def test_networks_in_different_modes_are_a_major_alarm(two, monkeypatch):
+    async def tell(service, ring, linac):
+        def agreed():
+            return service.publisher.readings[alarm_of(service, "MODE:AGREED").name][:2]
+
+        monkeypatch.setattr(_modes, "CONFLICT_S", 1e9)
+        ring.enter("mode", "shutdown")
+        await eventually(lambda: service.state.networks["ring"].mode == "shutdown")
+        service._tick()
+        assert agreed() == (1, Severity.OK) and not service.alarms.active()
+        monkeypatch.setattr(_modes, "CONFLICT_S", 0)
+        service._tick()
+        assert agreed() == (0, Severity.MAJOR)
+        [alarm] = service.alarms.active()
+        assert (alarm.level, alarm.message) == (Level.MAJOR, "ring: shutdown, linac: operation")
+        linac.enter("mode", "shutdown")
+        await eventually(lambda: agreed() == (1, Severity.OK))
+
+    two(tell)
+
+
+def test_a_command_that_misses_a_node_is_a_major_alarm_each_time_and_a_mistake_is_not(two):
+    async def tell(service, ring, linac):
+        async def raises_alarm(command):
+            result = await service.command(command, "ada")
+            service._tick()
+            alarm = alarm_of(service, "COMMAND:REACHED")
+            service.alarms.acknowledge_group((), "ada")
+            assert not result.ok
+            return alarm.unacknowledged and (alarm.level, alarm.message)
+
+        for mistake in (SetMode("lunch"), SetOutput("GUN", True), Bypass("VAC", 10**19)):
+            assert not await raises_alarm(mistake)
+        linac.error = "node 1 is not running"
+        for _ in range(2):
+            said = "mode shutdown: ring: done; linac: node 1 is not running"
+            assert await raises_alarm(SetMode("shutdown")) == (Level.MAJOR, said)
+        assert (await service.command(Reset("VAC"), "ada")).ok
+        await eventually(lambda: not service.alarms.active())
+
+    two(tell)
 
 
 def test_a_wires_input_is_not_the_first_fault_for_a_clock_that_lags(tmp_path):

@@ -20,12 +20,13 @@ SLOW_LINK_NS = 10 * 10**9
 
 
 class MadeUpMn:
-    """Every node runs and every output permits. Commands are noted, and succeed."""
+    """Every node runs and every output permits. Commands are noted, and end in `error`."""
 
     def __init__(self, plant, network="main", capacity=65_536):
         self.plant, self.network = plant, network
         self.serving = True
         self.commands = []
+        self.error = None
         self.count = 0
         self._changed = threading.Condition()
         self._log = deque(maxlen=capacity)
@@ -84,7 +85,7 @@ class MadeUpMn:
 
     def submit(self, command):
         self.commands.append(command)
-        return SimpleNamespace(done=True, error=None)
+        return SimpleNamespace(done=True, error=self.error)
 
 
 async def eventually(condition):

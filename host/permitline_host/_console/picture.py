@@ -49,6 +49,7 @@ class Picture:
         signals = "".join([chr(48 + _flags(signal)) for signal in state.signals()])
         feed.put("plant", "signals", signals)
         feed.put("plant", "mode", state.mode)
+        feed.put("plant", "modeConflict", state.mode_conflict or None)
         bypasses = {name: each.bypass for name, each in state.inputs.items() if each.bypass}
         feed.replace(
             "bypass",

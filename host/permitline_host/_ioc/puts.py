@@ -29,6 +29,7 @@ _MAX_WAIT_ON_THE_TWIN_S = 120
 _MAX_REASONS = 256
 _REASON_LIFE_S = 600
 _MAX_BYPASS_S = 1e9
+_TOO_LATE = "it waited too long behind other writes, and was not sent"
 
 
 class _Put(NamedTuple):
@@ -56,14 +57,16 @@ class Puts:
         put = _Put(pv, value, user, time.monotonic())
         self._written[pv.name] = pv
         if self._queue.full():
-            self._refuse(put, "too many writes are waiting")
+            self._refuse(put, "too many writes are waiting", lost=True)
         else:
             self._queue.put_nowait(put)
 
     def close(self) -> None:
         stop_task(self._task)
         while not self._queue.empty():
-            self._refuse(self._queue.get_nowait(), "the IOC is stopping, so it was not sent")
+            self._refuse(
+                self._queue.get_nowait(), "the IOC is stopping, so it was not sent", lost=True
+            )
 
     async def _run(self) -> None:
         limit_s = _MAX_WAIT_ON_THE_TWIN_S if self._service.simulation else _MAX_WAIT_S
@@ -73,14 +76,15 @@ class Puts:
                 if put.user is None:
                     raise InputError("its user is unknown; the access rule needs TRAPWRITE")
                 if time.monotonic() - put.time_s > limit_s:
-                    raise InputError("it waited too long behind other writes, and was not sent")
-                await self._obey(put.pv, put.value, put.user)
+                    self._refuse(put, _TOO_LATE, lost=True)
+                else:
+                    await self._obey(put.pv, put.value, put.user)
             except InputError as error:
                 self._refuse(put, error.cause)
             except Exception as error:
                 # Later writes must still be served.
                 survived(f"a write to {put.pv.name}", error)
-                self._refuse(put, "it met an error of the IOC; see the log")
+                self._refuse(put, "it met an error of the IOC; see the log", lost=True)
             if self._queue.empty():
                 written, self._written = self._written, {}
                 with surviving("showing what is in effect"):
@@ -128,7 +132,9 @@ class Puts:
             return SetOutput(signal, bool(value))
         return Reset(signal or None) if value and kind in (Kind.RESET, Kind.RESET_INPUT) else None
 
-    def _refuse(self, put: _Put, cause: str) -> None:
+    def _refuse(self, put: _Put, cause: str, *, lost: bool = False) -> None:
+        """A write is `lost` if the fault is not its own. Its client has been told of success."""
         # A long text would leave no room for the cause in the PV of the result.
         fields = (put.user or "an unknown user", ORIGIN, shorten(str(put.value), 24), "", cause)
-        self._service.report(Action(time.time_ns(), put.pv.name, "put", *fields), ok=False)
+        action = Action(time.time_ns(), put.pv.name, "put", *fields)
+        self._service.report(action, ok=False, sent=lost)

@@ -97,6 +97,12 @@ function bypassed() {
 }
 
 function mode() {
+  const tool = button("Change…", changeMode, { disabled: !live.fresh });
+  const conflict = live.fresh && fact("modeConflict");
+  if (conflict) {
+    const detail = h("span", { title: conflict }, conflict);
+    return cell("mode conflict", "Mode", "Networks differ", detail, tool);
+  }
   const known = !unheard().length;
   const each = plant.networks.map(({ name }) => `${name}: ${networkOf(name).mode ?? "unknown"}`);
   const value = known ? (fact("mode") ?? "Not agreed") : "Unknown";
@@ -104,13 +110,7 @@ function mode() {
     known && !fact("mode")
       ? each.join(", ")
       : known && plant.networks.length > 1 && "on every network";
-  return cell(
-    "mode",
-    "Mode",
-    value,
-    detail,
-    button("Change…", changeMode, { disabled: !live.fresh }),
-  );
+  return cell("mode", "Mode", value, detail, tool);
 }
 
 export function banner() {
