@@ -5,7 +5,9 @@ Every term is an upper bound, from `_fabric.latency` and the network's plan. Tim
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from ._fabric import latency, tables
@@ -19,10 +21,41 @@ from .plant import MN_NODE, Output
 SLOW = 1 + CLOCK_SPREAD / 2
 """A time that is counted in clocks takes this much longer on the slowest oscillator."""
 
-_CARRIED_BY = 2
-"""A fault stays until this many PRes have carried it."""
+WIRE_NS = 500
+"""From an output pin along a hard wire to the input pin. An assumption, which the twin shares."""
+
+CARRIED_BY = 2
+"""A change stays unsettled until this many PRes have carried it."""
+_OVERLAP_CLOCKS = 24
+"""More than lies between a record's arrival and its being in the image."""
 _STOP_CLOCKS = 16
 """More than the few registers between a counter that runs out and the logic that acts on it."""
+
+
+@dataclass(frozen=True)
+class Bound:
+    """Times in ns, infinite if the ARM is on the way. A lost frame costs its network's cycle."""
+
+    no_loss_ns: float
+    one_loss_ns: float
+
+    def then(self, other: Bound) -> Bound:
+        """One after the other, with one frame lost in all."""
+        return Bound(
+            self.no_loss_ns + other.no_loss_ns,
+            max(self.one_loss_ns + other.no_loss_ns, self.no_loss_ns + other.one_loss_ns),
+        )
+
+    def ns(self, lost_frames: int = 0) -> int | None:
+        if lost_frames not in (0, 1):
+            raise ValueError(f"only one lost frame is ridden through, not {lost_frames}")
+        time_ns = self.one_loss_ns if lost_frames else self.no_loss_ns
+        return None if math.isinf(time_ns) else math.ceil(time_ns)
+
+
+def worst(bounds: Iterable[Bound]) -> Bound:
+    no_loss, one_loss = zip(*((b.no_loss_ns, b.one_loss_ns) for b in bounds), strict=True)
+    return Bound(max(no_loss), max(one_loss))
 
 
 @dataclass(frozen=True)
@@ -41,14 +74,18 @@ class Hops:
     def __init__(self, plan: NetworkPlan, lanes: dict[int, Lanes]) -> None:
         self.plan = plan
         self.cycle_ns = plan.cycle_ns * SLOW
-        self._lanes = lanes
+        rows = max((len(each.network) for each in lanes.values()), default=0)
+        self.overlap_clocks = rows + latency.PASS_EXTRA + _OVERLAP_CLOCKS
+        """Each node keeps a change for this much longer than its two PRes need. Records of one
+        instant then meet in a snapshot of every lane, even if one of them comes a cycle late."""
+        self.lanes = lanes
         self._jitter_ns = _send_jitter_ns(plan)
         self._travel_ns: dict[tuple[int, int], float] = {}
         self._readers: dict[str, dict[int, list[_Reader]]] = {}
 
     def pairs(self) -> list[tuple[int, int]]:
         """Each node whose inputs another's rules name, with that other."""
-        return [(source, sink) for sink, lanes in self._lanes.items() for source in lanes.sources]
+        return [(source, sink) for sink, lanes in self.lanes.items() for source in lanes.sources]
 
     def to_image_ns(self, source: int, sink: int, *, faulting: bool, filter_ns: int = 0) -> float:
         """From a change at an input pin of `source` until the rules of `sink` can see it."""
@@ -57,9 +94,9 @@ class Hops:
             clocks += 2
         elif period := tables.filter_period(filter_ns):
             clocks += period * tables.FILTER_TICKS + 1
-        time_ns = clocks * CLOCK_NS * SLOW + (0 if faulting else _CARRIED_BY * self.cycle_ns)
+        time_ns = clocks * CLOCK_NS * SLOW
         if source == sink:
-            return time_ns + (0 if faulting else self._jitter_ns[source])
+            return time_ns
         medium = self.plan.medium
         taking_ns = (medium.latency.send * CLOCK_NS + medium.record_ns) * SLOW
         return time_ns + taking_ns + self.transport_ns(source, sink)
@@ -102,11 +139,34 @@ class Hops:
         """The one in `mask` with the longest `trip_ns`."""
         return self._slowest(source, mask, output, faulting).mask.bit_length() - 1
 
-    def release_ns(self, node: int) -> float:
-        """From the image to a permit: the last verdict, its epoch, and then a clean one."""
-        rows = self.longest_table(node)
+    def mode_ns(self, output: Output) -> float:
+        """From a change of its node's mode to the output's pin, by a rule of modes alone."""
+        rows = self.longest_table(output.node)
+        time_ns = _lane_clocks(latency.LANE, rows, rows - 1) * CLOCK_NS * SLOW
+        return time_ns + (self.to_device_ns(output.device) if output.device else 0)
+
+    def carried_ns(self, source: int, output: Output) -> float:
+        """For how long a state of `source` that is over still counts at the output's node."""
+        rows = self.lanes[output.node].network
+        is_wide = source == output.node and any(
+            row.wide and row.mask and not row.source and row.outputs >> output.channel & 1
+            for row in rows
+        )
+        clocks = 2 * self.overlap_clocks + len(rows) + latency.PASS_EXTRA
+        time_ns = (CARRIED_BY + is_wide) * self.cycle_ns + clocks * CLOCK_NS * SLOW
+        return time_ns + self._jitter_ns[source]
+
+    def release_ns(self, source: int, output: Output) -> float:
+        """From the image, as `to_image_ns` has it, to a permit.
+
+        The state is carried, or else the last verdict or the fall lingers for as many cycles. Then
+        come the rest of an epoch, and a clean one.
+        """
+        rows = self.longest_table(output.node)
         epoch = latency.RELEASE_PASSES * (rows + latency.PASS_EXTRA) + 2
-        return (latency.LANE + rows + 2 * epoch) * CLOCK_NS * SLOW
+        clocks = _lane_clocks(latency.LANE, rows, rows - 1) + latency.TURN + 2 * epoch
+        jitter_ns = 0 if source == output.node else self._jitter_ns[output.node]
+        return self.carried_ns(source, output) + jitter_ns + clocks * CLOCK_NS * SLOW
 
     def loss_ns(self, source: int, sink: int) -> float:
         """From whatever silences `source` until `sink` has inhibited all that relies on it."""
@@ -115,7 +175,7 @@ class Hops:
         if source != MN_NODE:
             asked_ns = plan.medium.short_frame_ns + plan.reply_ns[source] - plan.path_ns[source]
             asked_ns += plan.chain_ns.get(source, 0)
-        rows = len(self._lanes[sink].network)
+        rows = len(self.lanes[sink].network)
         clocks = tables.LOSS_TICKS * tables.age_period(plan.cycle_ns) + _STOP_CLOCKS
         clocks += _lane_clocks(latency.LANE, rows, rows - 1)
         time_ns = asked_ns + plan.medium.record_ns + clocks * CLOCK_NS
@@ -127,6 +187,12 @@ class Hops:
         patience_ns = 2 * self.plan.cycle_ns + self.plan.soc_tolerance_ns
         inside_ns = self.plan.medium.record_ns + (_STOP_CLOCKS - 1) * CLOCK_NS
         return (last_soc_ns + patience_ns + inside_ns) * SLOW
+
+    def other_mode_ns(self, source: int, sink: int) -> float:
+        """From a change of mode that `source` misses until `sink` has acted on its loss."""
+        ticks = 2 * tables.OTHER_MODE_TICKS - tables.LOSS_TICKS
+        more_ns = ticks * tables.age_period(self.plan.cycle_ns) * CLOCK_NS * SLOW
+        return self.loss_ns(source, sink) + more_ns
 
     def watchdog_ns(self, watchdog_ns: int) -> float:
         """From an application's last kick until its node has stopped."""
@@ -151,11 +217,11 @@ class Hops:
         return (self._travel_ns[source, sink] + medium.short_frame_ns) * SLOW
 
     def longest_table(self, node: int) -> int:
-        return max(len(self._lanes[node].local), len(self._lanes[node].network))
+        return max(len(self.lanes[node].local), len(self.lanes[node].network))
 
     def _readers_of(self, output: Output) -> dict[int, list[_Reader]]:
         if output.name not in self._readers:
-            self._readers[output.name] = _readers(self._lanes[output.node], output)
+            self._readers[output.name] = _readers(self.lanes[output.node], output)
         return self._readers[output.name]
 
 
@@ -179,7 +245,7 @@ def _send_jitter_ns(plan: NetworkPlan) -> dict[int, float]:
         elif not plan.chained:
             # The plan has rounded each way up to a whole ns.
             round_trip_ns = plan.reply_ns[node] + medium.mn_turnaround_ns - 2 * (phases_ns + 1)
-            least_ns = 2 * medium.short_frame_ns + round_trip_ns
+            least_ns = medium.frame_ns(0) + medium.short_frame_ns + round_trip_ns
             inherited_ns += plan.timeout_ns[node] * SLOW - least_ns / SLOW
     return jitter_ns
 

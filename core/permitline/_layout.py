@@ -30,6 +30,8 @@ class Medium:
     """Latencies are in ns, and take the worst phase between two clocks."""
 
     byte_ns: float = CLOCK_NS
+    trailer_bytes: int = wire.SHORT_TRAILER_BYTES
+    """Of the interlock record."""
 
     @property
     def slow(self) -> bool:
@@ -74,8 +76,8 @@ class Medium:
 
     @property
     def short_frame_ns(self) -> float:
-        """SoC, PReq, SoA and a PRes with its interlock record are all of the least length."""
-        return self.frame_ns(wire.RECORD_BYTES)
+        """Of a PRes with its interlock record. SoC, PReq and SoA are no longer."""
+        return self.frame_ns(wire.RECORD_BYTES + self.trailer_bytes)
 
     @property
     def async_frame_ns(self) -> float:

@@ -12,48 +12,27 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 from ._fabric.compiler import compiled_lanes, compiled_plan
-from ._hops import SLOW, Hops
-from ._rules import AtLeast, Expression, Faulted, Not
+from ._hops import SLOW, Hops, worst
+from ._hops import WIRE_NS as WIRE_NS
+from ._hops import Bound as Bound
+from ._rules import AtLeast, Expression, Faulted, senses_of
 from ._text import quote
 from ._timing import NetworkPlan
+from ._wires import Wires
 from .errors import InputError
 from .foreign import DevicePin
 from .plant import MN_NODE, Input, Output, Plant, Rule
-
-WIRE_NS = 500
-"""From an output pin along a hard wire to the input pin. An assumption, which the twin shares."""
 
 _SEARCH_STEPS = 20_000
 
 Change = tuple[str, bool]
 """A signal, and whether it goes to fault or inhibit rather than to ok or permit."""
-
-
-@dataclass(frozen=True)
-class Bound:
-    """Times in ns, infinite if the ARM is on the way. A lost frame costs its network's cycle."""
-
-    no_loss_ns: float
-    one_loss_ns: float
-
-    def then(self, other: Bound) -> Bound:
-        """One after the other, with one frame lost in all."""
-        return Bound(
-            self.no_loss_ns + other.no_loss_ns,
-            max(self.one_loss_ns + other.no_loss_ns, self.no_loss_ns + other.one_loss_ns),
-        )
-
-    def ns(self, lost_frames: int = 0) -> int | None:
-        if lost_frames not in (0, 1):
-            raise ValueError(f"only one lost frame is ridden through, not {lost_frames}")
-        time_ns = self.one_loss_ns if lost_frames else self.no_loss_ns
-        return None if math.isinf(time_ns) else math.ceil(time_ns)
 
 
 _UNBOUNDED = Bound(math.inf, math.inf)
@@ -102,8 +81,9 @@ class Responses:
     def __init__(self, plant: Plant, plans: dict[str, NetworkPlan] | None = None) -> None:
         plans = plans or {each.name: compiled_plan(plant, each.name) for each in plant.networks}
         self.hops = {name: Hops(plan, compiled_lanes(plant, name)) for name, plan in plans.items()}
+        self.wires = Wires(plant, self.hops)
         self._plant = plant
-        self._senses = [_senses(rule.expression) for rule in plant.rules]
+        self._senses = [senses_of(rule.expression) for rule in plant.rules]
         self._reading: dict[str, list[int]] = defaultdict(list)
         for number, rule in enumerate(plant.rules):
             for name in rule.inputs:
@@ -130,6 +110,29 @@ class Responses:
     def auto_reset_ns(self, input: str, output: str, *, lost_frames: int = 0) -> int | None:
         """From the end of a fault to the permit, where no latch holds it back."""
         return self._between((input, False), (output, False)).ns(lost_frames)
+
+    def release_ns(self, source: int, output: Output) -> float:
+        """From when the output's node can see that a cause at `source` is over, to the permit."""
+        hops = self.hops[output.network]
+        return hops.release_ns(source, output) + self.wires.longest_wait_ns(output)
+
+    def trip(self, rule: Rule, output: Output) -> Bound:
+        """From an instant at which the rule holds at the pins, after filters, to the inhibit."""
+        if rule.engine == "ps":
+            return _UNBOUNDED
+        by_mode_ns = self.hops[output.network].mode_ns(output)
+        steps = self._steps(senses_of(rule.expression), filtered=False)
+        bounds = (self._path(rule, group, output, step).bound for step, group in steps.items())
+        return worst([Bound(by_mode_ns, by_mode_ns)] * (not steps) + list(bounds))
+
+    def release(self, output: Output) -> Bound:
+        """From the instant at which the last of its rules ceases to hold, to the permit."""
+        rules = self._plant.rules_of(output.name)
+        names = frozenset().union(*(rule.inputs for rule in rules))
+        # A reset or a change of mode acts at the output's own node.
+        steps = {_Step(output.node, 0, False)}
+        steps |= {_Step(s.node, 0, False, s.device) for s in map(self._plant.input, names)}
+        return worst(self._fabric_hop(step, 0, output, False) for step in steps)
 
     def lost_node_ns(self, node: int, output: str, *, halted: bool = False) -> int:
         """From a cut or loss of power that silences `node`, on the output's network, until an
@@ -170,13 +173,17 @@ class Responses:
                     paths[pair] = _slowest([paths.get(pair, path), path])
         return paths
 
-    def _rule(self, rule: Rule, senses: frozenset[Change]) -> RuleResponse:
+    def _steps(self, senses: frozenset[Change], filtered: bool = True) -> dict[_Step, list[Input]]:
         groups: dict[_Step, list[Input]] = defaultdict(list)
         for name, faulting in sorted(senses):
             signal = self._plant.input(name)
             if not signal.watches_data:
-                groups[_Step.of(signal, faulting)].append(signal)
-        if not groups:
+                step = _Step.of(signal, faulting)
+                groups[step if filtered else step._replace(filter_ns=0)].append(signal)
+        return groups
+
+    def _rule(self, rule: Rule, senses: frozenset[Change]) -> RuleResponse:
+        if not (groups := self._steps(senses)):
             return RuleResponse(rule, None, None)
         direct = [
             _slowest([self._path(rule, group, output, step) for step, group in groups.items()])
@@ -200,6 +207,9 @@ class Responses:
     def _hop(self, rule: Rule, step: _Step, channel: int, output: Output, inhibits: bool) -> Bound:
         if rule.engine == "ps":
             return _UNBOUNDED
+        return self._fabric_hop(step, channel, output, inhibits)
+
+    def _fabric_hop(self, step: _Step, channel: int, output: Output, inhibits: bool) -> Bound:
         hops = self.hops[output.network]
         time_ns = hops.to_image_ns(
             step.node, output.node, faulting=step.faulting, filter_ns=step.filter_ns
@@ -213,9 +223,12 @@ class Responses:
         if inhibits:
             time_ns += hops.trip_ns(step.node, channel, output, step.faulting)
         else:
-            time_ns += hops.release_ns(output.node)
+            time_ns += self.release_ns(step.node, output)
+            if any(rule.engine == "ps" for rule in self._plant.rules_of(output.name)):
+                # The ARM has the last word on every return of such an output.
+                return _UNBOUNDED
         by_device = bool(step.device or output.device)
-        needs_frames = step.node != output.node or not step.faulting or by_device
+        needs_frames = step.node != output.node or not inhibits or by_device
         return Bound(time_ns, time_ns + needs_frames * hops.cycle_ns)
 
     def _between(self, cause: Change, effect: Change) -> Bound:
@@ -290,7 +303,7 @@ class Responses:
         total, seen, pending = Bound(0, 0), {start}, [start]
         while pending:
             if steps := list(self._next(pending.pop())):
-                total = total.then(_worst(bound for _, bound in steps))
+                total = total.then(worst(bound for _, bound in steps))
                 pending += {end for end, _ in steps} - seen
                 seen.update(end for end, _ in steps)
         return dict.fromkeys(sorted(seen - {start}), total)
@@ -307,17 +320,6 @@ def responses(plant: Plant) -> Responses:
     return Responses(plant)
 
 
-def _senses(expression: Expression, faulting: bool = True) -> frozenset[Change]:
-    """The changes of inputs that can make the expression hold."""
-    if isinstance(expression, Faulted):
-        return frozenset([(expression.name, faulting)])
-    if isinstance(expression, Not):
-        return _senses(expression.operand, not faulting)
-    if isinstance(expression, AtLeast):
-        return frozenset().union(*(_senses(operand, faulting) for operand in expression.operands))
-    return frozenset()
-
-
 def _sufficient(expression: Expression) -> Iterator[str]:
     if isinstance(expression, Faulted):
         yield expression.name
@@ -326,15 +328,10 @@ def _sufficient(expression: Expression) -> Iterator[str]:
             yield from _sufficient(operand)
 
 
-def _worst(bounds: Iterable[Bound]) -> Bound:
-    no_loss, one_loss = zip(*((b.no_loss_ns, b.one_loss_ns) for b in bounds), strict=True)
-    return Bound(max(no_loss), max(one_loss))
-
-
 def _keep_worst(bounds: dict[Change, Bound], change: Change, bound: Bound) -> None:
-    bounds[change] = _worst((bounds.get(change, bound), bound))
+    bounds[change] = worst((bounds.get(change, bound), bound))
 
 
 def _slowest(paths: list[Path]) -> Path:
     path = max(paths, key=lambda each: each.bound.no_loss_ns)
-    return Path(path.input, path.output, _worst(each.bound for each in paths))
+    return Path(path.input, path.output, worst(each.bound for each in paths))

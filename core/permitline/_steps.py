@@ -47,7 +47,7 @@ MEMORIES = {
     "settings": (tables.SETTING_ROWS, 32 * (tables.SETTING_WORDS + 1)),
     "local": (tables.RULE_ROWS, 32 * (tables.RULE_WORDS + 1)),
     "network": (tables.RULE_ROWS, 32 * (tables.RULE_WORDS + 1)),
-    "image": (2 * tables.SOURCES, tables.INPUTS + (tables.MODES - 1).bit_length() + 2),
+    "image": (2 * tables.SOURCES, 2 * tables.INPUTS + (tables.MODES - 1).bit_length() + 2),
     "bypass": (tables.INPUTS, tables.BYPASS_BITS + 1),
 }
 """What `upset` can reach, with rows and bits in a row, check bits included."""

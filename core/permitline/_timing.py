@@ -96,8 +96,10 @@ def plan_network(
     own_frame_ns = frame_ns + medium.mn_gap_ns
 
     def slot_ns(wait_ns: int, node: ForeignNode | None = None) -> int:
-        sizes = (node.preq_bytes, node.pres_bytes) if node else (0, 0)
-        length_ns = sum(map(medium.frame_ns, sizes)) + wait_ns + medium.mn_turnaround_ns
+        both_ns = (
+            sum(map(medium.frame_ns, (node.preq_bytes, node.pres_bytes))) if node else 2 * frame_ns
+        )
+        length_ns = both_ns + wait_ns + medium.mn_turnaround_ns
         return medium.whole_clocks(length_ns * (1 + CLOCK_SPREAD) + guard_ns)
 
     first_poll_ns = medium.whole_clocks(max((n.first_poll_ns for n in network.foreign), default=0))

@@ -9,8 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from permitline._modes import held_outputs
 from permitline._places import home_of
-from permitline._rules import evaluate
+from permitline._rules import may_hold
 from permitline._steps import FRAME_ACTIONS, validate_step
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Input, Output, Plant
@@ -32,6 +33,9 @@ class _Memory:
     # Kept as the sources that are not lost, so that an empty memory has lost them all.
     trusted: set[int] = field(default_factory=set)
     heard: dict[int, frozenset[str]] = field(default_factory=dict)
+    # The outputs that name a fault of a lost source, and so wait for a general reset.
+    barred: set[str] = field(default_factory=set)
+    confirmed: bool = False
     ps_inhibits: set[str] = field(default_factory=set)
     switched_on: set[str] = field(default_factory=set)
     # On an MN: since when it has had each foreign input as unhealthy. None in a fresh fabric.
@@ -61,7 +65,7 @@ class InterlockModel:
         self.plant = plant
         self._now_ns = 0
         # Start-up is taken to have outlasted every filter.
-        long_ago_ns = -max((signal.filter_ns for signal in plant.inputs), default=0)
+        long_ago_ns = -max((signal.filter_ns for signal in plant.inputs), default=0) - 1
         self._nodes = {
             (network.name, node): _Node(network.name, node, _Memory(plant.start_mode, long_ago_ns))
             for network in plant.networks
@@ -74,17 +78,18 @@ class InterlockModel:
             self._foreign_inputs.setdefault((signal.network, home_of(signal)), []).append(signal)
         # For each output and mode, the other nodes whose loss inhibits it.
         self._relies: dict[tuple[str, str], set[int]] = {}
-        self._named: dict[str, set[int]] = {}
+        self._named: dict[str, frozenset[str]] = {}
         for output in plant.outputs:
             names = frozenset().union(*(rule.inputs for rule in plant.rules_of(output.name)))
             remote = [s for s in map(plant.input, names) if s.node != output.node]
             self._node_of(output).outputs.append(output)
-            self._named[output.name] = {s.node for s in remote}
-            self._node_of(output).sources |= self._named[output.name]
+            self._named[output.name] = names
+            self._node_of(output).sources |= {s.node for s in remote}
             for mode in plant.modes:
                 self._relies[output.name, mode] = {
                     s.node for s in remote if mode not in s.bypass_in
                 }
+        self._held = held_outputs(plant)
         self._cuts: set[tuple[str, frozenset[int]]] = set()
         self._permitted: frozenset[str] = frozenset()
         self._unhealthy_since_ns = {wire.target: long_ago_ns for wire in plant.wires}
@@ -186,7 +191,7 @@ class InterlockModel:
     def power_on(self, network: str, node: int) -> None:
         """Power a node or, if it has power but is halted, restart its application.
 
-        That takes over the fabric with its latches, bypasses and mode.
+        That takes over the fabric with its latches, bypasses and mode. An MN keeps its mode anyway.
         """
         self.apply(Step(0, "power-on", network=network, nodes=(node,)))
 
@@ -209,7 +214,8 @@ class InterlockModel:
             self._settle()
             self._cuts.remove(cable)
         elif action == "power-off":
-            node.memory = _Memory(self.plant.start_mode, None)
+            kept = node.memory.mode if node.id == MN_NODE else self.plant.start_mode
+            node.memory = _Memory(kept, None)
         elif action == "power-on" and not powered:
             node.memory.powered_at_ns = self._now_ns
         elif action == "power-on":
@@ -240,12 +246,14 @@ class InterlockModel:
         """A reset here only clears; `_settle` sets again each latch whose cause is still there."""
         memory = node.memory
         if step.action == "mode" and step.mode:
+            memory.confirmed &= memory.mode == step.mode
             memory.mode = step.mode
         elif step.action == "reset" and step.signal is None:
             memory.faulted.clear()
             memory.stopped = False
             memory.trusted = set(node.sources)
             memory.heard.clear()
+            memory.barred.clear()
         elif step.signal and self._node_of(self.plant.input(step.signal)) is node:
             if step.action == "reset":
                 memory.faulted.discard(step.signal)
@@ -268,7 +276,8 @@ class InterlockModel:
         since_ns, powered_at_ns = seen_ns.get(signal.name), memory.powered_at_ns
         if since_ns is None or powered_at_ns is None:
             return None
-        return max(since_ns, powered_at_ns) + signal.filter_ns
+        # What a node finds unhealthy at its start may have been so for any time.
+        return powered_at_ns if since_ns <= powered_at_ns else since_ns + signal.filter_ns
 
     def _state(self) -> tuple[frozenset[str], ...]:
         return (self._permitted, *(frozenset(n.memory.faulted) for n in self._nodes.values()))
@@ -276,6 +285,23 @@ class InterlockModel:
     def _settle(self) -> None:
         self._update_networks()
         self._relay_foreign_inputs()
+        self._follow_wires()
+        if self._confirm_mode():
+            self._follow_wires()
+
+    def _confirm_mode(self) -> bool:
+        """Returns whether that is news to a node. A halted one that runs on keeps all waiting."""
+        managers = [self._nodes[network.name, MN_NODE] for network in self.plant.networks]
+        modes = {node.memory.mode for node in self._nodes.values() if node.running}
+        is_agreed = len(modes) == 1 and all(manager.takes_commands for manager in managers)
+        news = False
+        for node in self._nodes.values():
+            told = is_agreed or self._nodes[node.network, MN_NODE].memory.confirmed
+            if told and node.takes_commands and not node.memory.confirmed:
+                node.memory.confirmed = news = True
+        return news
+
+    def _follow_wires(self) -> None:
         seen = set()
         while True:
             for node in self._nodes.values():
@@ -316,7 +342,7 @@ class InterlockModel:
                 node.takes_commands = joined and halted_at_ns is manager.halted_at_ns is None
                 memory.stopped |= not node.running
                 if node.takes_commands:
-                    memory.mode = manager.mode
+                    memory.mode, memory.confirmed = manager.mode, manager.confirmed
 
     def _relay_foreign_inputs(self) -> None:
         """The MN keeps a foreign node's last valid data, and all zeros before the first."""
@@ -354,21 +380,28 @@ class InterlockModel:
 
     def _permits_of(self, node: _Node) -> Iterator[str]:
         memory = node.memory
-        in_other_mode = set()
+        maybe, surely = set(memory.faulted), set(memory.faulted)
         for source in (self._nodes[node.network, number] for number in node.sources):
-            if node.joined and source.running:
+            is_heard = node.joined and source.running
+            if is_heard:
                 memory.heard[source.id] = frozenset(source.memory.faulted)
-                if source.memory.mode != memory.mode:
-                    in_other_mode.add(source.id)
+            faulted = memory.heard.get(source.id, frozenset())
+            maybe |= faulted
+            if is_heard and source.memory.mode == memory.mode:
+                surely |= faulted
             else:
                 memory.trusted.discard(source.id)
-        faulted = memory.faulted.union(*memory.heard.values())
+            if faulted and source.id not in memory.trusted:
+                memory.barred.update(o.name for o in node.outputs if self._named[o.name] & faulted)
 
         inhibits: dict[str, set[str]] = {"fabric": set(), "ps": set()}
+        waiting = memory.barred | (set() if memory.confirmed else self._held[memory.mode])
         for output in node.outputs:
             for rule in self.plant.rules_of(output.name):
-                if evaluate(rule.expression, faulted, memory.mode):
+                if may_hold(rule.expression, maybe, surely, memory.mode):
                     inhibits[rule.engine].add(output.name)
+                if rule.engine == "ps" and memory.halted_at_ns is not None:
+                    waiting.add(output.name)
         # A halted application leaves its last verdict in the fabric.
         if memory.halted_at_ns is None:
             memory.ps_inhibits = inhibits["ps"]
@@ -379,7 +412,7 @@ class InterlockModel:
         reached = (o for o in node.outputs if self._nodes[o.network, home_of(o)].running)
         for name in (o.name for o in reached if not o.remote or o.name in memory.switched_on):
             relies = self._relies[name, memory.mode]
-            held = name not in self._permitted and self._named[name] & in_other_mode
+            held = name not in self._permitted and name in waiting
             tripped = name in inhibits["fabric"] or name in memory.ps_inhibits
             if not (memory.stopped or tripped or held or relies - memory.trusted):
                 yield name

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from amaranth import ClockDomain, Module, Mux, Signal, Value, signed, unsigned
+from amaranth import Cat, ClockDomain, Module, Mux, Signal, Value, signed, unsigned
 from amaranth.lib import data
 from amaranth.lib.memory import Memory, ReadPort
 
@@ -61,6 +61,12 @@ def delayed(m: Module, value: Value, clocks: int = 1, *, name: str = "delayed") 
         m.d.sync += later.eq(value)
         value = later
     return value
+
+
+def any_set(m: Module, bits: Value, name: str, group: int = 16) -> Value:
+    """Whether any bit was set a clock ago. The register lies halfway through the wide OR."""
+    groups = Cat(bits.word_select(n, group).any() for n in range(len(bits) // group))
+    return delayed(m, groups, name=name).any()
 
 
 def read_registered(

@@ -5,7 +5,9 @@ from __future__ import annotations
 import struct
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
+from permitline._fabric import registers as reg
 from permitline._fabric import tables
 from permitline._powerlink.frames import Data
 from permitline._powerlink.wire import BROADCAST
@@ -18,12 +20,14 @@ from permitline.plant import Plant
 from . import _septets
 
 SERVICE = 0xA0
-VERSION = 1
+VERSION = 2
 MAX_ACTIONS = 16
 """In one frame. A full inbox of such frames moves a node's sequence by less than a lap."""
 NOT_JOINED = 0
 MAX_TEXT = 256
 SEQUENCES = 255
+STAMPS = 1 << 40
+"""In ns: 18 minutes. A command that has waited for longer than the watchdog is void."""
 
 _BYPASS_UNIT_NS = tables.BYPASS_UNIT_CLOCKS * tables.CLOCK_NS
 _MAX_BYPASS_NS = ((1 << tables.BYPASS_BITS) - 1) * _BYPASS_UNIT_NS
@@ -33,14 +37,38 @@ _ACTION = struct.Struct("<BBB5s")
 
 class Verb(IntEnum):
     JOIN = 1
-    """Take the mode `argument` and, unless 0, the path delay `units`; count on from this number."""
+    """Take the `Mode` `argument` and, unless 0, the path delay `units`; count on from here."""
     RESET_ALL = 2
+    """Issued at the network time `units`, modulo `STAMPS`."""
     RESET = 3
+    """The same for the input `argument`."""
     BYPASS = 4
     """Input `argument`, for `units` of BYPASS_TIME; 0 ends it."""
     MODE = 5
     OUTPUT = 6
     """Switch the remote output `argument` on, if `units` is 1, or off."""
+    CONFIRM = 7
+    """Every network has the mode `argument`."""
+
+
+RESETS = (Verb.RESET, Verb.RESET_ALL)
+
+
+class Mode(NamedTuple):
+    """The fields of the register MODE."""
+
+    number: int
+    known: bool = False
+    confirmed: bool = False
+
+    @classmethod
+    def of(cls, word: int) -> Mode:
+        fields = reg.MODE.layout.unpack(word)
+        return cls(fields.index, bool(fields.known), bool(fields.confirmed))
+
+    @property
+    def word(self) -> int:
+        return reg.MODE.layout.pack(index=self.number, known=self.known, confirmed=self.confirmed)
 
 
 @dataclass(frozen=True)

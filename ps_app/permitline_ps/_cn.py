@@ -13,7 +13,7 @@ from permitline._powerlink.nmt import Event, Order
 from permitline._powerlink.wire import MN, State
 
 from . import _actions, _entries, _objects
-from ._actions import Batch, Verb
+from ._actions import RESETS, STAMPS, Action, Batch, Verb
 from ._controlled import ALWAYS, Controlled
 from ._driver import Irq, record_pres
 from ._fitness import STARTED, Fitness
@@ -39,6 +39,7 @@ class ControlledNode(Controlled):
     def start(self) -> None:
         self._outbox = Outbox(self._node)
         self._fitness.start(self._ip_frames())
+        self._driver.write(reg.POLLS_SUFFICE, 1)
         if self._node.state is State.OPERATIONAL:
             self._take_over()
         else:
@@ -141,12 +142,20 @@ class ControlledNode(Controlled):
             else:
                 is_next = self._number == number - 1
             if is_next and not node.has_stalled():
-                node.interlock.apply(action)
+                node.interlock.apply(action, self._issued_ns(action))
                 self._acknowledge(number)
                 if action.verb is Verb.JOIN:
                     node.clock.path_ns = action.units or node.clock.path_ns
                     node.recorder.restate()
                     self._outbox.hurry()
+
+    def _issued_ns(self, action: Action) -> int:
+        """By the bus's clock, which is read first, so that a delay makes it too early."""
+        now_ns = self._node.bus.now_ns()
+        if action.verb not in RESETS:
+            return now_ns
+        age_ns = (self._node.clock.now_ns() - action.units + STAMPS // 2) % STAMPS - STAMPS // 2
+        return now_ns - max(age_ns, 0)
 
     def _acknowledge(self, number: int | None) -> None:
         self._number = number

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from permitline._fabric import registers as reg
 from permitline._powerlink import wire
 from permitline._powerlink.wire import BROADCAST, MN, State
 from permitline._text import shorten
+from permitline.commands import SetMode
 from permitline.errors import InputError
 
 from . import _actions
-from ._actions import MAX_ACTIONS, Action, Batch, Verb, sequence_of
+from ._actions import MAX_ACTIONS, RESETS, STAMPS, Action, Batch, Verb, sequence_of
 from ._collector import Collector
 from ._node import Node
 from ._slots import Priority, Slot, Slots
@@ -64,25 +65,43 @@ class Dispatcher:
         self._slots = slots
         self._cycle_ns = node.plan.cycle_ns
         self._deadline_ns = max(node.plant.watchdog_ns, _LEAST_DEADLINE_CYCLES * self._cycle_ns)
-        self._submitted: deque[tuple[Ticket, Action]] = deque()
+        self._submitted: deque[tuple[Ticket, Action, int]] = deque()
+        """Each with the time of its issue."""
         self._log: deque[_Issued] = deque()
         self._number = 0
+        self.mode_number = 0
+        """That of the last change of mode."""
         self._members: dict[int, _Member] = {}
         self._broadcast: Slot | None = None
         self._read_ns = NEVER
         self._active_ns = 0
         """When something was last issued or acknowledged."""
 
-    def submit(self, ticket: Ticket) -> None:
+    def submit(self, ticket: Ticket, age_ns: int = 0) -> None:
         """The only method for other threads."""
         node = self._node
+        issued_ns = node.bus.now_ns() - age_ns
         try:
             action = _actions.action_for(ticket.command, node.plant, node.network.name)
         except InputError as error:
             node.diagnostics.note(f"refused {shorten(repr(ticket.command), 800)}: {error.cause}")
             ticket._finish(error.cause)
         else:
-            self._submitted.append((ticket, action))
+            self._submitted.append((ticket, action, issued_ns))
+
+    def confirm(self, mode: int) -> Ticket:
+        """Tell every node that all networks have this mode."""
+        ticket = Ticket(SetMode(self._node.plant.modes[mode]))
+        self._submitted.append((ticket, Action(Verb.CONFIRM, argument=mode), 0))
+        return ticket
+
+    @property
+    def is_spreading_mode(self) -> bool:
+        """Whether a node that follows the commands may not yet have the last mode given."""
+        return any(each[1].verb is Verb.MODE for each in list(self._submitted)) or any(
+            member.join or member.acknowledged < self.mode_number
+            for member in self._members.values()
+        )
 
     def refuse_submitted(self, reason: str) -> None:
         while self._submitted:
@@ -109,12 +128,25 @@ class Dispatcher:
 
     def admit(self, node: int, expel: Callable[[], None], path_ns: int) -> None:
         """Tell a node the mode, and from then on every command. `expel` is for one that lags."""
-        join = Action(Verb.JOIN, node, self._node.interlock.mode, path_ns)
+        self._recall_mode(node)
+        join = Action(Verb.JOIN, node, self._node.interlock.full_mode.word, path_ns)
         stale = self._node.driver.record_field(node, wire.RECORD_ACKNOWLEDGE)
         member = _Member(self._number, join, self._node.bus.now_ns(), expel, self._backoff(), stale)
         self._members[node] = member
         self._active_ns = member.join_ns
         self._resend([node])
+
+    def _recall_mode(self, node: int) -> None:
+        """An MN that starts with no record of the mode takes that of the first CN to have one."""
+        modes = self._node.plant.modes
+        sent = self._node.driver.record_field(node, wire.RECORD_MODE) or 0
+        number = sent % (1 << wire.KNOWN_BIT)
+        is_settled = self._node.interlock.full_mode.known or any(
+            each[1].verb is Verb.MODE for each in list(self._submitted)
+        )
+        if sent >> wire.KNOWN_BIT & 1 and number < len(modes) and not is_settled:
+            command = SetMode(modes[number], reason=f"node {node} kept it through the MN's restart")
+            self._submitted.appendleft((Ticket(command), Action(Verb.MODE, argument=number), 0))
 
     def has_left(self, node: int) -> bool:
         """Whether a node that had joined no longer shows it, as after a restart."""
@@ -167,7 +199,7 @@ class Dispatcher:
         first = self._number + 1
         actions: list[Action] = []
         while self._submitted and len(actions) < MAX_ACTIONS:
-            ticket, action = self._submitted.popleft()
+            ticket, action, issued_ns = self._submitted.popleft()
             if self._node.has_stalled():
                 ticket._finish(TOO_LATE)
                 continue
@@ -178,12 +210,10 @@ class Dispatcher:
                 ticket._finish(f"node {action.node} is not running")
                 continue
             self._number += 1
-            self._collector.command(ticket.command)
-            self._node.interlock.apply(action)
+            action = self._apply(ticket, action, issued_ns)
             awaited = {node for node in self._members if action.node in (node, BROADCAST)}
             problems = list(self._unreached(action))
             self._log.append(_Issued(self._number, action, ticket, now_ns, awaited, problems))
-            self._node.diagnostics.note(f"command {self._number}: {ticket.command}")
             actions.append(action)
         if actions:
             self._active_ns = now_ns
@@ -195,6 +225,27 @@ class Dispatcher:
                 if member.join is None and member.acknowledged == first - 1:
                     member.slot, member.pauses = self._broadcast, self._backoff()
         self._settle()
+
+    def _apply(self, ticket: Ticket, action: Action, issued_ns: int) -> Action:
+        """Log the action and carry it out here. Returns it as the CNs are to get it."""
+        node, interlock = self._node, self._node.interlock
+        if action.verb is Verb.CONFIRM:
+            node.diagnostics.note(f"every network is in mode {node.plant.modes[action.argument]}")
+        else:
+            self._collector.command(ticket.command)
+            node.diagnostics.note(f"command {self._number}: {ticket.command}")
+        interlock.apply(action, issued_ns)
+        if action.verb is Verb.MODE:
+            self.mode_number = self._number
+        elif action.verb is Verb.RESET_ALL and self._members:
+            # Once permits may have been given, no node that returns can change the mode.
+            interlock.set_mode(interlock.full_mode._replace(known=True))
+        if action.verb not in RESETS:
+            return action
+        # The network's time is read first, so that a delay makes the stamp too early.
+        network_ns = node.clock.now_ns()
+        age_ns = min(node.bus.now_ns() - issued_ns, STAMPS // 4)
+        return replace(action, units=(network_ns - age_ns) % STAMPS)
 
     def _unreached(self, action: Action) -> Iterable[str]:
         node = self._node

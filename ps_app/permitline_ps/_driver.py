@@ -61,6 +61,7 @@ class Irq(IntFlag):
     ENGINE = reg.INTERRUPTS.mask("engine")
     WATCH = reg.INTERRUPTS.mask("watch")
     EVENT = reg.INTERRUPTS.mask("event")
+    ONSET = reg.INTERRUPTS.mask("onset")
 
 
 class Received(NamedTuple):
@@ -75,6 +76,8 @@ class Driver(Channels):
         self.medium = medium
         self.mac = mac
         self.node = node
+        self.trailer_bytes = 0
+        """The room for the interlock record's trailer, after the payload of this node's PRes."""
         self.ethernet: deque[bytes] = deque(maxlen=4 * words.INBOX_SLOTS)
         """Frames that are not POWERLINK, as `collect` has found them."""
         self._forget()
@@ -122,7 +125,13 @@ class Driver(Channels):
         self._forget()
         self.notes = _NOTES.unpack(self.read(reg.SCRATCH))
         self.write(reg.NMT_STATE, wire.State.INITIALISING)
-        for register in (reg.IRQ_ENABLE, reg.CHAIN, reg.THRESHOLDS, reg.SOC_FREEZE):
+        for register in (
+            reg.IRQ_ENABLE,
+            reg.CHAIN,
+            reg.THRESHOLDS,
+            reg.POLLS_SUFFICE,
+            reg.SOC_FREEZE,
+        ):
             self.write(register, 0)
         for register in (*_FRAME_REGISTERS, reg.QUEUE_INVITE, reg.ACKNOWLEDGE):
             self.write(register, 0)
@@ -161,8 +170,12 @@ class Driver(Channels):
             self.write(reg.IRQ_ENABLE, causes)
 
     def take_interrupts(self, causes: Irq | None = None) -> Irq:
-        """Those that are pending among `causes`, by default the enabled ones, now cleared."""
-        pending = Irq(self.read(reg.IRQ_PENDING) & (self._enabled if causes is None else causes))
+        """Those that are pending among `causes`, now cleared.
+
+        By default those are the enabled ones and ONSET, which is not worth a wake-up of its own.
+        """
+        wanted = self._enabled | Irq.ONSET if causes is None else causes
+        pending = Irq(self.read(reg.IRQ_PENDING) & wanted)
         if pending:
             self.write(reg.IRQ_PENDING, pending)
         return pending
@@ -213,6 +226,7 @@ class Driver(Channels):
             data = frame
         else:
             data = replace(frame, source_mac=self.mac, source=self.node).encode()
+            data += bytes(self.trailer_bytes if kind is Kind.PRES_RECORD else 0)
         count = -(-len(data) // 4)
         address: int | None
         if step in self._fixed:

@@ -17,6 +17,7 @@ from permitline._units import format_duration
 
 from . import _objects
 from ._actions import Action, Verb
+from ._actions import Mode as NodeMode
 from ._driver import Irq, record_pres
 from ._fitness import STARTED, Fitness
 from ._node import Node
@@ -64,6 +65,9 @@ class ForeignControlledNode(Standard):
     def start(self) -> None:
         self._fitness.start(None)
         self._hold()
+        # Another maker's MN has no way to confirm a mode.
+        interlock = self._node.interlock
+        interlock.set_mode(interlock.full_mode._replace(confirmed=True))
         super().start()
 
     def stalled(self) -> None:
@@ -159,10 +163,10 @@ class ForeignControlledNode(Standard):
             return
         if wanted != interlock.mode:
             node.diagnostics.note(f"the MN sets mode {node.plant.modes[wanted]}")
-            interlock.apply(mode)
+            interlock.set_mode(NodeMode(wanted, known=True, confirmed=True))
         if before == 0 and self._reset_bit:
             node.diagnostics.note("the MN resets")
-            interlock.apply(Action(Verb.RESET_ALL))
+            interlock.apply(Action(Verb.RESET_ALL), node.bus.now_ns())
             node.diagnostics.clear(node.id, "control")
             self._is_held = False
         if not self._is_held:

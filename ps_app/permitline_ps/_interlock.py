@@ -7,16 +7,18 @@ from types import SimpleNamespace
 from permitline._fabric import registers as reg
 from permitline._fabric.compiler import NodeTables
 from permitline._fabric.tables import BYPASS_BITS, BYPASS_UNIT_CLOCKS, CLOCK_NS, INPUTS, OUTPUTS
+from permitline._modes import held_outputs
 from permitline._powerlink.wire import BROADCAST
 from permitline.plant import Plant
 
 from . import _tables
-from ._actions import Action, Verb
+from ._actions import Action, Mode, Verb
 from ._diagnostics import Diagnostics
 from ._driver import Driver
 from ._entries import STOPS
 from ._ps_engine import PsEngine
 from ._registers import FabricError
+from ._resets import Resets
 from ._waiting import NEVER
 
 _LOAD_ATTEMPTS = 2
@@ -31,25 +33,35 @@ class Interlock:
         plant: Plant,
         tables: NodeTables,
         diagnostics: Diagnostics,
-        mode: int,
+        mode: Mode,
     ) -> None:
-        self.mode = mode
+        self.full_mode = mode
         self.loaded = False
         self.has_news = False
         """For the recorder: a bypass or a fault of the engine may have come or gone."""
         self.renewed = 0
         """For the recorder: inputs that were given a bypass."""
-        self.ps = PsEngine(driver, plant, tables, mode)
+        self.ps = PsEngine(driver, plant, tables)
+        self.resets = Resets(driver)
         self._driver = driver
-        self._mode_count = len(plant.modes)
+        self._modes = plant.modes
         self._tables = tables
         self._contents = _tables.contents_of(tables)
         self._diagnostics = diagnostics
         usage = tables.usage
         own = [o for o in plant.outputs if (o.network, o.node) == (usage.network, usage.node)]
         self._output_names = {output.channel: output.name for output in own}
+        self._held = {
+            name: sum(1 << output.channel for output in own if output.name in held)
+            for name, held in held_outputs(plant).items()
+        }
         self._may_repair = True
         self._bypass_ends_ns: dict[int, int] = {}
+
+    @property
+    def mode(self) -> int:
+        """Its place in the plant's list."""
+        return self.full_mode.number
 
     @property
     def stops(self) -> int:
@@ -76,7 +88,7 @@ class Interlock:
         self.loaded = False
         driver.write(reg.PS_PERMIT, 0)
         driver.write(reg.ENGINE, enable=0)
-        driver.write(reg.MODE, self.mode)
+        self._write_mode()
         for _ in range(_LOAD_ATTEMPTS):
             driver.write(reg.SEAL, self._tables.seal)
             _tables.write(driver.bus, self._contents)
@@ -98,7 +110,13 @@ class Interlock:
             self._repair(f"{difference} read back wrong")
         else:
             self.loaded = True
+            self._write_mode()
             self.ps.take_over()
+
+    def _write_mode(self) -> None:
+        name = self._modes[self.mode]
+        self.ps.follow_mode(name, 0 if self.full_mode.confirmed else self._held[name])
+        self._driver.write(reg.MODE, self.full_mode.word)
 
     def _await_mode(self) -> None:
         """With a bad row the mode never comes, and `check` mends that."""
@@ -160,21 +178,28 @@ class Interlock:
     def understands(self, action: Action) -> bool:
         if action.verb is Verb.OUTPUT:
             return action.argument < OUTPUTS and action.units <= 1
-        by_mode = action.verb in (Verb.JOIN, Verb.MODE)
-        return action.argument < (self._mode_count if by_mode else INPUTS)
+        if action.verb is Verb.JOIN:
+            return Mode.of(action.argument).number < len(self._modes)
+        by_mode = action.verb in (Verb.MODE, Verb.CONFIRM)
+        return action.argument < (len(self._modes) if by_mode else INPUTS)
 
-    def apply(self, action: Action) -> None:
-        """Returns once the action is in effect, so that the next one cannot overtake it."""
+    def apply(self, action: Action, issued_ns: int) -> None:
+        """Returns once the action is in effect, so that the next one cannot overtake it.
+
+        `issued_ns` is by the bus's clock.
+        """
         driver = self._driver
         if action.node not in (driver.node, BROADCAST):
             return
         self.has_news = True
-        if action.verb in (Verb.RESET, Verb.RESET_ALL):
-            general = action.verb is Verb.RESET_ALL
+        if action.verb is Verb.RESET:
+            self.resets.reset_input(action.argument, issued_ns)
+        elif action.verb is Verb.RESET_ALL:
             self.ps.before_reset()
-            driver.write(reg.RESET, channel=action.argument, all=general)
-            self.ps.after_reset(general)
-            if general:
+            losses, stop = self.resets.reset_all(issued_ns)
+            if losses:
+                self.ps.forget_silent()
+            if stop:
                 self._diagnostics.clear(driver.node, "stalled", "reset", *["tables"] * self.loaded)
         elif action.verb is Verb.BYPASS:
             driver.write(reg.BYPASS_TIME, action.units)
@@ -185,9 +210,24 @@ class Interlock:
             self._bypass_ends_ns[action.argument] = end_ns
         elif action.verb is Verb.OUTPUT:
             self.ps.switch(action.argument, bool(action.units))
-        elif action.argument != self.mode:
-            self.ps.before_mode(action.argument)
-            driver.write(reg.MODE, action.argument)
-            self.mode = action.argument
+        else:
+            self.set_mode(self._mode_after(action))
+
+    def _mode_after(self, action: Action) -> Mode:
+        mode, is_same = self.full_mode, action.argument == self.mode
+        if action.verb is Verb.MODE:
+            return Mode(action.argument, True, mode.confirmed and is_same)
+        if action.verb is Verb.CONFIRM:
+            return mode._replace(confirmed=mode.confirmed or is_same)
+        # An MN that has lost the mode is about to take this node's.
+        offered = Mode.of(action.argument)
+        return offered if offered.known or not mode.known else mode._replace(confirmed=False)
+
+    def set_mode(self, mode: Mode) -> None:
+        """Returns once it is in effect."""
+        if mode != self.full_mode:
+            self.full_mode = mode
+            self._write_mode()
             self._await_mode()
-            self.ps.after_mode()
+            if self.ps.active and self.loaded:
+                self.ps.evaluate()

@@ -9,7 +9,7 @@ from itertools import cycle
 from permitline._fabric import registers as reg
 from permitline._fabric import words
 from permitline._link import access as link
-from permitline._network.plant import plant_setup
+from permitline._network.plant import TWO_IN_A_ROW, plant_setup
 from permitline._powerlink import frames
 from permitline._powerlink.nmt import Order
 from permitline._powerlink.wire import MN, State
@@ -22,6 +22,7 @@ from ._line import LineWatch
 from ._manager import Manager
 from ._mn_ethernet import EthernetSlot
 from ._mn_objects import manager_dictionary
+from ._mode_watch import ModeWatch
 from ._node import Node
 from ._orders import GOALS
 from ._own_station import OwnStation
@@ -52,6 +53,7 @@ class ManagingNode(Manager):
         self.multiplex = setup.multiplex
         self.collector = Collector(node, log)
         self.dispatcher = Dispatcher(node, self.slots, self.collector)
+        self.modes = ModeWatch(node, self.dispatcher)
         self.asked: deque[tuple[link.Access, Future[bytes]]] = deque()
         """The host's SDO accesses. Any thread may append."""
         if tap or foreign:
@@ -88,7 +90,7 @@ class ManagingNode(Manager):
         if self.node.state is State.OPERATIONAL:
             self._take_over()
         else:
-            self._start_cold("the MN's fabric was reset")
+            self._start_cold("the MN's fabric was reset", loss=TWO_IN_A_ROW)
 
     def abandon(self, reason: str) -> None:
         self.dispatcher.abandon(reason)
@@ -147,6 +149,7 @@ class ManagingNode(Manager):
             self._admit(*self.asked.popleft())
         now_ns = self.node.bus.now_ns()
         due_ns = self._work(now_ns, self.dispatcher.serve)
+        due_ns = min(due_ns, self.modes.serve(now_ns))
         return now_ns if self.collector.fall else min(due_ns, self.collector.serve(now_ns))
 
     def _admit(self, asked: link.Access, future: Future[bytes]) -> None:

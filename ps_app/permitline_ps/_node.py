@@ -8,10 +8,11 @@ from typing import Protocol
 from permitline._fabric import registers as reg
 from permitline._fabric.compiler import compile_node
 from permitline._fabric.tables import CLOCK_NS
-from permitline._powerlink.wire import MN, State
+from permitline._powerlink.wire import MN, SHORT_TRAILER_BYTES, State
 from permitline._units import MS
 from permitline.plant import Input, Output, Plant
 
+from ._actions import Mode
 from ._channels import MIN_PAYLOAD_BYTES
 from ._clock import Clock
 from ._diagnostics import Diagnostics
@@ -69,7 +70,10 @@ class Node:
         """The time of the last kick, and the cycles counted by then."""
         self.diagnostics = Diagnostics(network, node)
         self.driver = Driver(bus, self.mac_of(node), node, self.tables.plan.medium)
-        self._assemble(plant.modes.index(plant.start_mode))
+        trailer_bytes = self.tables.plan.medium.trailer_bytes
+        if self.tables.flagged or trailer_bytes > SHORT_TRAILER_BYTES:
+            self.driver.trailer_bytes = trailer_bytes
+        self._assemble(Mode(plant.modes.index(plant.start_mode)))
         self._kick_period_ns = plant.watchdog_ns // _KICKS_PER_WATCHDOG
         self._kicked_ns = 0
         self._causes = self._owed = Irq(0)
@@ -79,7 +83,7 @@ class Node:
     def mac_of(self, node: int) -> bytes:
         return _LOCAL_MAC_PREFIX + self.identity.to_bytes(4, "little")[:2] + bytes([node])
 
-    def _assemble(self, mode: int) -> None:
+    def _assemble(self, mode: Mode) -> None:
         def channels(signals: Iterable[Input | Output]) -> int:
             here = (self.network.name, self.id)
             return sum(1 << s.channel for s in signals if (s.network, s.node) == here)
@@ -109,15 +113,16 @@ class Node:
     def _start(self, role: Role) -> None:
         driver = self.driver
         driver.check_gateware()
-        mode = driver.read(reg.MODE)
+        mode = Mode.of(driver.read(reg.MODE))
         is_sealed = driver.read(reg.SEAL) == self.tables.seal
-        self.warm = is_sealed and driver.is_mine() and mode < len(self.plant.modes)
-        self._assemble(mode if self.warm else self.interlock.mode)
+        self.warm = is_sealed and driver.is_mine() and mode.number < len(self.plant.modes)
+        self._assemble(mode if self.warm else self.interlock.full_mode)
         if self.warm:
             self._take_over()
         else:
             self._start_cold()
         self.recorder.start(self.warm)
+        self.interlock.resets.look()
         self.counters = driver.counters()
         self._kick()
         role.start()
@@ -204,6 +209,8 @@ class Node:
             role.stalled()
         routine = now_ns - self._kicked_ns >= self._kick_period_ns
         interlock, ps = self.interlock, self.interlock.ps
+        if causes & Irq.ONSET:
+            interlock.resets.look()
         ps_is_due = routine or causes & Irq.WATCH or now_ns >= ps.due_ns
         if ps_is_due and ps.active:
             ps.evaluate()

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from permitline._fabric.tables import network_identity
 from permitline._network.setup import NodeSetup
 from permitline._powerlink import frames
 from permitline._powerlink.frames import IdentResponse, StatusResponse, SyncControl, SyncResponse
-from permitline._powerlink.wire import ISOCHRONOUS_STATES, Request
+from permitline._powerlink.wire import ISOCHRONOUS_STATES, RECORD_VERSION, Request
 
 from . import _entries
 from ._plant_station import PlantStation
@@ -94,6 +95,11 @@ class OwnStation(PlantStation):
         self._survey.forget(self.id)
 
     def _check_identity(self, ident: IdentResponse) -> None:
+        config_hash, network = self._node.plant.config_hash, self._node.network.name
+        for version in range(1, RECORD_VERSION):
+            if ident.vendor_word == network_identity(config_hash, network, version):
+                text = f"it runs an older Permitline, whose interlock record has version {version}"
+                raise Setback("version", f"{text}, not {RECORD_VERSION}; deploy again", reset=False)
         if ident.vendor_word != self._node.identity:
             identities = f"{ident.vendor_word:#010x}, not {self._node.identity:#010x}"
             text = f"it runs another configuration: its network identity is {identities}"

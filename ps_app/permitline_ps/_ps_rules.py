@@ -1,14 +1,19 @@
-"""The rules with `engine = "ps"`: which outputs they inhibit, given the faults that were read."""
+"""The rules with `engine = "ps"`: which outputs they inhibit, given what was read of the inputs."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-from permitline._rules import AtLeast, Expression, Faulted, Not, evaluate
+from permitline._rules import may_hold
 from permitline.plant import Input, Plant, Rule
 
-Faults = Mapping[int, int]
-"""The faulted channels of each node, as bits."""
+
+class Seen(NamedTuple):
+    """A node's channels, as bits, that were faulted at some time of a span, and at all of it."""
+
+    maybe: int
+    surely: int
 
 
 class PsRules:
@@ -25,31 +30,19 @@ class PsRules:
             signal = plant.input(name)
             self._inputs.setdefault(signal.node, []).append(signal)
         self.nodes = tuple(self._inputs)
-        self._before: Set[str] = set()
 
-    def inhibits(self, faults: Faults, seen: Faults, modes: Iterable[str]) -> tuple[int, int]:
-        """The outputs inhibited now, and those that may have been since the last call.
+    def inhibits(self, looks: Sequence[Mapping[int, Seen]], mode: str) -> int:
+        """The outputs whose rules may have held at some time that these looks, by node, cover."""
+        maybe = set().union(*(self._names(look, sure=False) for look in looks))
+        surely = maybe.intersection(*(self._names(look, sure=True) for look in looks))
+        inhibited = 0
+        for expression, outputs in self._rules:
+            if may_hold(expression, maybe, surely, mode):
+                inhibited |= outputs
+        return inhibited
 
-        `seen` has every fault since then. Nothing tells how the pulses among them overlapped, so
-        a rule counts if any overlap would have made it hold.
-        """
-        now = self._names(faults)
-        ever = self._names(seen) | now
-        pulses = ever - now - self._before
-        self._before = now
-        steady = passing = 0
-        for mode in modes:
-            for expression, outputs in self._rules:
-                if evaluate(expression, now, mode):
-                    steady |= outputs
-                elif ever != now and (
-                    _can_be(True, expression, now, pulses, mode)
-                    or _can_be(True, expression, ever - pulses, pulses, mode)
-                ):
-                    passing |= outputs
-        return steady, passing
-
-    def _names(self, faults: Faults) -> set[str]:
+    def _names(self, look: Mapping[int, Seen], sure: bool) -> set[str]:
+        faults = {node: seen.surely if sure else seen.maybe for node, seen in look.items()}
         return {
             signal.name
             for node, signals in self._inputs.items()
@@ -57,16 +50,3 @@ class PsRules:
             for signal in signals
             if faults[node] >> signal.channel & 1
         }
-
-
-def _can_be(
-    value: bool, expression: Expression, faulted: Set[str], unknown: Set[str], mode: str
-) -> bool:
-    if isinstance(expression, Faulted) and expression.name in unknown:
-        return True
-    if isinstance(expression, Not):
-        return _can_be(not value, expression.operand, faulted, unknown, mode)
-    if isinstance(expression, AtLeast):
-        count = sum(_can_be(value, each, faulted, unknown, mode) for each in expression.operands)
-        return count >= (expression.k if value else len(expression.operands) - expression.k + 1)
-    return evaluate(expression, faulted, mode) == value

@@ -31,7 +31,7 @@ _PATIENCE_NS = 200_000
 """For what takes the fabric a few clocks, or has to wait for the longest frames to pass."""
 _SHORTEST_UNITS = 2
 _LONGEST_UNITS = 1 << 19
-_RECORDS = 2
+_RECORDS = 4
 
 
 def self_test(driver: Driver) -> str | None:
@@ -47,7 +47,7 @@ def self_test(driver: Driver) -> str | None:
 
 
 def _settings(timer_units: int) -> dict[int, list[int]]:
-    rows = dict.fromkeys(range(Setting.OUTPUT_LANES + 1), 0)
+    rows = dict.fromkeys(range(tables.FIXED_ROWS), 0)
     rows[Setting.MANUAL] = rows[Setting.BYPASSABLE] = _ALL_INPUTS
     rows[Setting.LIMITS] = tables.LIMITS.pack(watchdog=timer_units * BYPASS_UNIT_CLOCKS)
     for mode in (_QUIET, _EXPOSED, _LOCAL, _NETWORK):
@@ -152,7 +152,6 @@ class _SelfTest:
         self._expect(reg.LIVE, _ALL_INPUTS, "an input does not fault")
         self._set_mode(_QUIET)
         driver.write(reg.ENGINE, enable=1)
-        self._take_records()
         self._expect(reg.LATCHED, _ALL_INPUTS, "an input does not latch")
 
     def _lanes(self) -> None:
@@ -164,12 +163,15 @@ class _SelfTest:
 
     def _reset(self) -> None:
         self._driver.write(reg.RESET, all=1)
-        self._take_records()
+        self._expect(reg.LATCHED, _ALL_INPUTS, "a reset clears a latch whose onset is not dated")
+        self._driver.write(reg.ONSETS, _ALL_INPUTS)
+        self._driver.write(reg.RESET, all=1)
         self._expect(reg.LATCHED, 0, "a reset does not clear a latch")
         self._expect(reg.INHIBIT, 0, "the lanes do not release an output")
         # The rules of the ARM must not find the test's faults among those that were seen.
         self._take_records()
         self._driver.write(reg.WATCH, 0)
+        self._take_records()
 
     # The means
 
@@ -182,7 +184,7 @@ class _SelfTest:
         self._driver.write(reg.BYPASS_SET, channel)
 
     def _take_records(self) -> None:
-        """A fault stays until two PRes have carried it. An MN's cycle of empty ones does that."""
+        """A change counts until three PRes have carried it. An MN's cycle of empty ones does."""
         driver = self._driver
         empty = words.FRAME.pack(kind=words.Kind.PRES_RECORD)
         slots = [words.SLOT.pack(last=step == _RECORDS - 1) for step in range(_RECORDS)]

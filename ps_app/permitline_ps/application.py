@@ -6,12 +6,13 @@ import threading
 from concurrent.futures import Future
 
 from permitline._link.access import Access, AccessRefused
+from permitline._modes import ModeReport, to_confirm
 from permitline._powerlink.wire import MN, State
 from permitline.commands import Command
 from permitline.errors import InputError
 from permitline.plant import Plant
 
-from ._actions import check_types
+from ._actions import Mode, check_types
 from ._cn import ControlledNode
 from ._diagnostics import Diagnostic
 from ._foreign_mn import ForeignControlledNode
@@ -22,7 +23,15 @@ from ._ticket import Ticket
 from .bus import Bus
 from .events import ActiveBypass, EventLog
 
-__all__ = ["Diagnostic", "FabricError", "NodeApplication", "State", "Ticket"]
+__all__ = [
+    "Diagnostic",
+    "FabricError",
+    "ModeReport",
+    "NodeApplication",
+    "State",
+    "Ticket",
+    "to_confirm",
+]
 
 
 class NodeApplication:
@@ -87,9 +96,14 @@ class NodeApplication:
         self._stopping = True
         self._bus.wake()
 
-    def submit(self, command: Command) -> Ticket:
-        """Carry out a command on this network. What cannot be done ends in the ticket's error."""
+    def submit(self, command: Command, *, age_ns: int = 0) -> Ticket:
+        """Carry out a command on this network. What cannot be done ends in the ticket's error.
+
+        It was issued `age_ns` ago. A reset clears no latch whose cause began after that.
+        """
         check_types(command)
+        if not isinstance(age_ns, int) or age_ns < 0:
+            raise ValueError(f"a command cannot be {age_ns!r} ns old")
         ticket = Ticket(command)
         with self._lock:
             if not isinstance(self._role, ManagingNode):
@@ -97,7 +111,7 @@ class NodeApplication:
             elif self._stopping:
                 ticket._finish("the application has stopped")
             else:
-                self._role.dispatcher.submit(ticket)
+                self._role.dispatcher.submit(ticket, age_ns)
                 self._bus.wake()
         return ticket
 
@@ -110,6 +124,20 @@ class NodeApplication:
     def mode(self) -> str:
         """The mode in effect on this node."""
         return self._node.plant.modes[self._node.interlock.mode]
+
+    @property
+    def mode_report(self) -> ModeReport:
+        """On the MN, how far the network's mode has got. `to_confirm` takes these."""
+        role = self._role
+        if isinstance(role, ManagingNode):
+            return role.modes.report
+        return ModeReport(self.mode, False, self._node.interlock.full_mode.confirmed)
+
+    def confirm_mode(self, mode: str) -> None:
+        """Tell an MN that every network has this mode. It is ignored unless that has settled."""
+        if isinstance(self._role, ManagingNode):
+            self._role.modes.confirm(mode)
+            self._bus.wake()
 
     @property
     def node_states(self) -> dict[int, State]:
@@ -145,6 +173,15 @@ class NodeApplication:
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The problems that last, oldest first. The logger `permitline_ps` gets them too."""
         return self._node.diagnostics.current
+
+    @property
+    def _kept_mode(self) -> str | None:
+        """The mode, unless it is only the one to start in. Set it before a cold start."""
+        return self.mode if self._node.interlock.full_mode.known else None
+
+    @_kept_mode.setter
+    def _kept_mode(self, mode: str) -> None:
+        self._node.interlock.full_mode = Mode(self._node.plant.modes.index(mode), known=True)
 
     def _access(self, access: Access) -> Future[bytes]:
         """By SDO, through the MN. It fails with `SdoError` or `AccessRefused`."""

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from permitline._fabric import registers
-from permitline._powerlink.wire import GAP_BYTES, State
+from permitline._powerlink.wire import GAP_BYTES, MN, State
 from permitline._steps import validate_upset
 from permitline._timing import NetworkPlan
+from permitline_ps.application import NodeApplication
 from permitline_ps.bus import Bus
 
 from ._buses import ArmBus, ProbeBus
@@ -50,6 +51,9 @@ class Node:
         self._harness = twin._harness
         self._index = index
         self._traced = traced
+        self._has_disk = True
+        """An MN then keeps its mode through a loss of power, as `permitline node` does."""
+        self._kept_mode: str | None = None
         self._terminals: Terminals | None = None
         if twin.plant.network(network).foreign_node(node_id):
             tell = twin._pins.stand_in_changes.append
@@ -80,6 +84,8 @@ class Node:
         factory = self._twin._application
         if self.running or factory is None:
             return
+        if self.id == MN and isinstance(self.application, NodeApplication):
+            self._kept_mode = self.application._kept_mode if self._has_disk else None
         bus = self._arm = ArmBus(self._harness, self._index)
         bus.fit_plan = self._fit_plan
 
@@ -87,6 +93,8 @@ class Node:
             self.application = factory(bus, self._twin.plant, self.network, self.id)
             if self._terminals:
                 self._terminals.join(self.application, self._twin.now_ns)
+            elif self._kept_mode and isinstance(self.application, NodeApplication):
+                self.application._kept_mode = self._kept_mode
             self.application.run()
 
         self._guarded(lambda: bus.start(program))

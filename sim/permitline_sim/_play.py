@@ -195,8 +195,5 @@ def _length_ns(twin: Twin, steps: tuple[Step, ...]) -> int:
 
 
 def _refusal(tickets: list[Ticket]) -> str | None:
-    if not tickets:
-        return "the MN's application was not running"
-    if not all(ticket.done for ticket in tickets):
-        return "still under way at the end"
-    return next((ticket.error for ticket in tickets if ticket.error), None)
+    errors = [ticket.error if ticket.done else "still under way at the end" for ticket in tickets]
+    return "; ".join(dict.fromkeys(filter(None, errors))) or None

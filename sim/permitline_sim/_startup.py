@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
-from permitline._fabric.compiler import compiled_plan
+from permitline._fabric.compiler import compiled_plan, compiled_wires
+from permitline._modes import held_outputs
 from permitline._text import printable
 from permitline._units import MS, format_duration
 from permitline.commands import Command, Reset
 from permitline.plant import MN_NODE, Network, Plant
 
+from . import _confirmation
 from ._errors import TwinError
 from ._records import PinChange
 
@@ -69,12 +72,30 @@ def carry_out(twin: Twin, command: Command) -> None:
         raise TwinError("\n".join([printable(f"{command} failed: {cause}"), *diagnostics(twin)]))
 
 
+def release_ns(plant: Plant) -> int:
+    """Within this an output returns once it may, the wait behind a wire included."""
+    wires, cycle_ns = compiled_wires(plant), max(planned_cycles_ns(plant).values())
+    wait_ns = max(map(wires.longest_wait_ns, plant.outputs), default=0)
+    return math.ceil(max(RELEASE_CYCLES * cycle_ns, (RELEASE_CYCLES - 2) * cycle_ns + wait_ns))
+
+
+def _await_confirmation(twin: Twin) -> None:
+    def is_confirmed() -> bool:
+        return all(each and each.confirmed for each in _confirmation.reports(twin).values())
+
+    if any(held_outputs(twin.plant).values()):
+        limit_ns = compiled_wires(twin.plant).settling_ns + boot_limit_ns(twin)
+        if not twin.run_until(is_confirmed, limit_ns):
+            raise TwinError("\n".join(["the networks never agreed on a mode", *diagnostics(twin)]))
+
+
 def reset_until_steady(twin: Twin) -> None:
     """A wire's input latches while its source inhibits, so each wire may need one more reset."""
     plant = twin.plant
     wired = {wire.target for wire in plant.wires}
     filter_ns = max((plant.input(name).filter_ns for name in wired), default=0)
-    quiet_ns = RELEASE_CYCLES * max(twin.cycles_ns.values()) + filter_ns
+    quiet_ns = release_ns(plant) + filter_ns
+    _await_confirmation(twin)
     mixed_ns = (twin.cycles_ns[network.name] for network in plant.networks if network.foreign)
     twin.run(RELAY_CYCLES * max(mixed_ns, default=0))
     changes: list[PinChange] = []

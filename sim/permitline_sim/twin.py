@@ -7,8 +7,9 @@ import math
 import random
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from permitline._fabric import latency
 from permitline._fabric.tables import CLOCK_NS
@@ -19,9 +20,10 @@ from permitline.commands import Bypass, Command, Reset, SetMode, Unbypass
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Network, Plant
 from permitline.scenario import Step
+from permitline_ps.application import NodeApplication, Ticket
 from permitline_ps.bus import Bus
 
-from . import _startup
+from . import _confirmation, _startup
 from ._errors import ApplicationError, TwinError
 from ._link import Link
 from ._native import FS_PER_NS, MAX_TIME_NS, Harness, model_factory
@@ -30,9 +32,6 @@ from ._pins import Pins
 from ._records import Frame, PinChange, with_fcs
 from ._stand_in import stand_in
 from ._tools import cores
-
-if TYPE_CHECKING:
-    from permitline_ps.application import Ticket
 
 __all__ = [
     "ApplicationError",
@@ -52,8 +51,6 @@ _NODES_PER_THREAD = 3
 
 
 def _node_application(bus: Bus, plant: Plant, network: str, node: int) -> Any:
-    from permitline_ps.application import NodeApplication
-
     line = plant.network(network)
     if foreign := line.foreign_node(node):
         return stand_in(bus, foreign, line.speed_mbit)
@@ -108,6 +105,8 @@ class Twin:
         self._frame_listeners: dict[int, list[Callable[[Frame], None]]] = {}
         self._pacers: list[Callable[[int], int]] = []
         """Called before each slice with the time; each returns the latest end of that slice."""
+        if _confirmation.is_needed(plant):
+            self._pacers.append(partial(_confirmation.confirm_modes, self))
         self._due = (ctypes.c_int32 * count)()
         self._harness = Harness(self.threads)
         self._pins = Pins(self)
@@ -204,11 +203,17 @@ class Twin:
         self.apply(Step(0, "clear", signal))
 
     def submit(self, command: Command) -> list[Ticket]:
-        """Give a command to each running MN that it concerns, and return their tickets."""
+        """Give a command to each MN that it concerns, and return their tickets.
+
+        That of an MN whose application does not run has failed at once.
+        """
         signal = None if isinstance(command, SetMode) else command.signal
         networks = [self.plant.signal(signal).network] if signal else list(self._networks)
         managers = [self.node(network, MN_NODE) for network in networks]
-        return [mn.application.submit(command) for mn in managers if mn.running]
+        return [
+            mn.application.submit(command) if mn.running else _missed(command, mn.network)
+            for mn in managers
+        ]
 
     def apply(self, step: Step) -> list[Ticket]:
         """Carry out a scenario's step now, whatever its time. `expect` and `end` do nothing."""
@@ -333,6 +338,12 @@ class Twin:
             frame = Frame(start_fs / FS_PER_NS, end_fs / FS_PER_NS, bool(tap & 1), data, flagged)
             for frame_listener in self._frame_listeners[tap >> 1]:
                 frame_listener(frame)
+
+
+def _missed(command: Command, network: str) -> Ticket:
+    ticket = Ticket(command)
+    ticket._finish(f"the MN's application of network {network!r} was not running")
+    return ticket
 
 
 def _harm(link: Link, step: Step) -> None:

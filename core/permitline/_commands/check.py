@@ -14,6 +14,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from permitline import _windows
 from permitline._fabric import tables
 from permitline._fabric.compiler import Usage, check_capacity, compiled_plan
 from permitline._matrix import Matrix, build_matrix, format_matrix, write_matrix
@@ -58,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     required = verdicts(plant)
     errors = [verdict.message(plant) for verdict in required if not verdict.met]
     warnings = [v.message(plant) for v in required if v.met and not v.met_with_a_lost_frame]
-    warnings += plant.warnings
+    warnings += [*plant.warnings, *_windows.warnings(plant)]
     if args.json:
         report = {
             **_report(plant, plans, usages, matrix),

@@ -29,6 +29,8 @@ ENABLE, CONTROL, MODE_REQUEST = (0x2200, 0), (0x2201, 0), (0x2202, 0)
 WORDS = range(1, INPUTS // 32 + 1)
 
 _PRODUCT = int.from_bytes(b"PL", "big")
+_REVISION = 2
+"""Of the dictionary. An MN that was set up from an XDD may insist on it."""
 _MAPPING_ROOM = 24
 _HASH_BYTES = 64
 
@@ -84,7 +86,7 @@ def entries(foreign: bool) -> tuple[Entry, ...]:
         features &= ~(Feature.DYNAMIC_MAPPING | Feature.MULTIPLEXED)
     group = "Plant_REC"
     own = [
-        *profile.identity(NAME, 0, 0, _PRODUCT, reg.MAGIC & 0xFFFF, 0),
+        *profile.identity(NAME, 0, 0, _PRODUCT, _REVISION, 0),
         *profile.optional(),
         named(IDENTITY, "NetworkIdentity_U32", "ro", 0, group),
         named(HASH, "ConfigurationHash_VSTR", "ro", b"", group, size=_HASH_BYTES),

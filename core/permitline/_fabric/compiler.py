@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -10,10 +11,13 @@ from functools import lru_cache
 from permitline._fabric import tables
 from permitline._fabric.lowering import Lanes, lower
 from permitline._fabric.tables import Setting
+from permitline._hops import Hops
+from permitline._layout import medium_of
 from permitline._powerlink import wire
 from permitline._text import quote
 from permitline._timing import NetworkPlan, plan_network
 from permitline._units import format_duration
+from permitline._wires import Wires
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Input, Output, Plant, Rule
 
@@ -47,6 +51,8 @@ class NodeTables:
     """The source slot of each other node that this node's rules name, by node id."""
     ps_rules: tuple[Rule, ...]
     """The rules that the application evaluates, with `inhibit` cut down to this node's outputs."""
+    flagged: int
+    """The inputs of which its record says whether they are unsettled."""
     plan: NetworkPlan
     usage: Usage
 
@@ -78,8 +84,11 @@ def compile_node(plant: Plant, network_name: str, node_id: int) -> NodeTables:
     node = nodes[node_id]
     plan = compiled_plan(plant, network_name)
     identity = tables.network_identity(plant.config_hash, network_name)
+    setting_rows = _settings(plant, node, identity, plan.cycle_ns)
+    flagged = setting_rows[Setting.FLAGGED] = flagged_inputs(plant, network_name).get(node_id, 0)
+    setting_rows[Setting.TRAVEL] = _travel(plant, node, plan)
     contents = [
-        (_settings(plant, node, identity, plan.cycle_ns), tables.SETTING_WORDS),
+        (setting_rows, tables.SETTING_WORDS),
         ([tables.RULE_ROW.pack(**vars(row)) for row in node.lanes.local], tables.RULE_WORDS),
         ([tables.RULE_ROW.pack(**vars(row)) for row in node.lanes.network], tables.RULE_WORDS),
     ]
@@ -91,14 +100,52 @@ def compile_node(plant: Plant, network_name: str, node_id: int) -> NodeTables:
     )
     sources = dict(node.lanes.sources)
     return NodeTables(
-        settings, local, network, seal, identity, sources, node.ps_rules, plan, node.usage
+        settings, local, network, seal, identity, sources, node.ps_rules, flagged, plan, node.usage
     )
 
 
 def compiled_plan(plant: Plant, network_name: str) -> NetworkPlan:
     """The network's timing plan, with a cycle that leaves time for its longest rule table."""
-    rows = longest_table(plant, network_name)
-    return plan_network(plant, plant.network(network_name), rule_rows=rows)
+    network, rows = plant.network(network_name), longest_table(plant, network_name)
+    medium = replace(
+        medium_of(network.speed_mbit), trailer_bytes=trailer_bytes(plant, network_name)
+    )
+    return plan_network(plant, network, rule_rows=rows, medium=medium)
+
+
+@lru_cache(maxsize=8)
+def trailer_bytes(plant: Plant, network_name: str) -> int:
+    """Long if two inputs would share a flag, unless the stated cycle has no room for that."""
+    network = plant.network(network_name)
+    if not shared_flags(plant, network_name):
+        return wire.SHORT_TRAILER_BYTES
+    long = replace(medium_of(network.speed_mbit), trailer_bytes=wire.LONG_TRAILER_BYTES)
+    unstated, rows = replace(network, cycle_ns=None), longest_table(plant, network_name)
+    needed_ns = plan_network(plant, unstated, rule_rows=rows, medium=long).cycle_ns
+    fits = needed_ns <= (network.cycle_ns or needed_ns)
+    return wire.LONG_TRAILER_BYTES if fits else wire.SHORT_TRAILER_BYTES
+
+
+def flagged_inputs(plant: Plant, network_name: str) -> dict[int, int]:
+    """By node id, the channels of which any other node must know whether they are unsettled."""
+    flagged: dict[int, int] = defaultdict(int)
+    for node in _lower_network(plant, network_name).values():
+        for source, mask in node.lanes.flagged.items():
+            flagged[source] |= mask
+    return dict(flagged)
+
+
+def shared_flags(plant: Plant, network_name: str) -> dict[int, int]:
+    """By node id, the flags of a short trailer that would stand for two inputs."""
+    pairs = flagged_inputs(plant, network_name).items()
+    return {node: both for node, mask in pairs if (both := mask & mask >> tables.INPUTS // 2)}
+
+
+@lru_cache(maxsize=8)
+def compiled_wires(plant: Plant) -> Wires:
+    """The waits that the plant's wires ask for. Only a plant that has some is lowered whole."""
+    names = [network.name for network in plant.networks if plant.wires]
+    return Wires(plant, {n: Hops(compiled_plan(plant, n), compiled_lanes(plant, n)) for n in names})
 
 
 def longest_table(plant: Plant, network_name: str) -> int:
@@ -194,6 +241,16 @@ def _filter_periods(inputs: Sequence[Input]) -> list[int]:
 
 def _mask(channels: Iterable[int]) -> int:
     return sum(1 << channel for channel in set(channels))
+
+
+def _travel(plant: Plant, node: _Node, plan: NetworkPlan) -> int:
+    wires, network = compiled_wires(plant), node.usage.network
+    return tables.TRAVEL.pack(
+        wired=_mask(output.channel for output in node.outputs if wires.is_wired(output)),
+        patience=wires.patience_clocks(network, node.usage.node),
+        overlap=Hops(plan, compiled_lanes(plant, network)).overlap_clocks,
+        long_trailer=plan.medium.trailer_bytes == wire.LONG_TRAILER_BYTES,
+    )
 
 
 def _settings(plant: Plant, node: _Node, identity: int, cycle_ns: int) -> list[int]:

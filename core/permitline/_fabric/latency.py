@@ -45,6 +45,9 @@ PASS_EXTRA = 2
 RELEASE_PASSES = 5
 """An output returns to permit after an epoch in which nothing inhibited it; an epoch is this many
 passes of the slower lane. So a release takes up to two epochs."""
+TURN = 16
+"""From the faults being taken into a PRes to the start of a new cycle in the count of fresh
+records. By then a record that arrived just before the PRes has been counted."""
 EVENT_STAMP = 2
 """From a change of the faults or the output pins to the clock that its event's `ticks` names."""
 

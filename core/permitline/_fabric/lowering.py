@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
-from permitline._fabric import tables
-from permitline._fabric.tables import Start
-from permitline._rules import AtLeast, Expression, Faulted, InMode, Not, canonical, inputs_of
+from permitline._fabric import latency, tables
+from permitline._fabric.tables import Reading, Start
+from permitline._rules import (
+    AtLeast,
+    Expression,
+    Faulted,
+    InMode,
+    Not,
+    canonical,
+    inputs_of,
+    senses_of,
+)
 from permitline._text import quote
 from permitline.errors import InputError
 from permitline.plant import Plant, Rule
@@ -34,6 +43,9 @@ class Row:
     invert: bool = False
     emit: bool = False
     last: bool = False
+    reading: Reading = Reading.MAYBE
+    wide: bool = False
+    holds: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,11 +54,26 @@ class Lanes:
     network: tuple[Row, ...]
     sources: dict[int, int]
     stack_depth: int
+    flagged: dict[int, int]
+    """By node id, the channels of which this node must be told whether they are unsettled."""
+    blurred: int
+    """Outputs for which this node's inputs combine over as long a time as those of other nodes."""
+
+
+def window_ns(rows: int) -> int:
+    """How far apart two events can lie, at the pins, and still fall into one snapshot of a lane."""
+    # Sampling moves each of them by up to a clock, and one more covers a slow oscillator.
+    return (rows + latency.PASS_EXTRA + 3) * tables.CLOCK_NS
 
 
 def lower(plant: Plant, network: str, node: int, rules: dict[Rule, int]) -> Lanes:
     """The lanes for `rules`, each of which maps to the output channels that it inhibits."""
-    return _Lowering(plant, network, node, rules).lanes()
+    lowering = _Lowering(plant, network, node, rules)
+    lanes = lowering.lanes(sharp=True)
+    if window_ns(len(lanes.network)) > tables.OWN_WINDOW_NS:
+        # The second copies could not keep the window, and might not fit.
+        return lowering.lanes(sharp=False)
+    return lanes
 
 
 class _Lowering:
@@ -64,14 +91,18 @@ class _Lowering:
         for signal in inputs:
             source, channel = self._pins[signal.name]
             self._bypassed[source][self._mode_bits(signal.bypass_in)] |= 1 << channel
+        self._own = {name for name, (source, _) in self._pins.items() if not source}
 
-    def lanes(self) -> Lanes:
+    def lanes(self, sharp: bool) -> Lanes:
+        """With `sharp`, a gate in which own inputs combine with others' gets a second copy."""
         tripping: dict[int, set[str]] = defaultdict(set)
         watched: dict[int, set[str]] = defaultdict(set)
         modes: dict[int, int] = defaultdict(int)
         gates: dict[str, tuple[Expression, int]] = {}
-        deepest = 0
+        flagged: set[str] = set()
+        deepest = blurred = 0
         for rule, outputs in self._rules.items():
+            flagged |= {name for name, faulting in senses_of(rule.expression) if not faulting}
             if rule.engine == "ps":
                 watched[outputs] |= {name for name in rule.inputs if self._pins[name][0]}
                 continue
@@ -95,12 +126,44 @@ class _Lowering:
             for outputs, bits in sorted(modes.items())
         ]
         for _, (gate, outputs) in sorted(gates.items()):
-            rows = [replace(row, outputs=outputs) for row in self._gate_rows(gate, Start.ZERO)]
-            rows[-1] = replace(rows[-1], emit=True)
-            is_remote = any(self._pins[name][0] for name in inputs_of(gate))
-            (network if is_remote else local).extend(rows)
+            rows, remote = self._gate_rows(gate, Start.ZERO), inputs_of(gate) - self._own
+            if not remote:
+                local += _emitting(rows, outputs)
+                continue
+            wide = [replace(row, wide=True) for row in rows]
+            if _combine(gate, self._own):
+                if sharp:
+                    network += _emitting(rows, outputs)
+                    wide = self._while_unsettled(wide, remote)
+                    flagged |= remote
+                    deepest = max(deepest, 1)
+                else:
+                    blurred |= outputs
+            network += _emitting(wide, outputs)
         network += self._shared_rows(watched)
-        return Lanes(_terminate(local), _terminate(network), self._sources, deepest)
+        masks: dict[int, int] = defaultdict(int)
+        for signal in map(self._plant.input, flagged - self._own):
+            masks[signal.node] |= 1 << signal.channel
+        lanes = _terminate(local), _terminate(network)
+        return Lanes(*lanes, self._sources, deepest, dict(masks), blurred)
+
+    def _while_unsettled(self, gate: list[Row], remote: Iterable[str]) -> list[Row]:
+        """The gate and "any of these is unsettled". The gate alone only holds its outputs.
+
+        Own inputs must be remembered until news from other nodes can have come, but two of them
+        that merely follow each other would then trip. While the other nodes' inputs are settled,
+        there is no such news to wait for, and the copy that is not wide misses nothing.
+        """
+        terms = self._terms(tuple(map(Faulted, remote)), Reading.UNSETTLED)
+        rows = [replace(row, start=Start.KEEP if n else Start.PUSH) for n, row in enumerate(terms)]
+        return [
+            *gate[:-1],
+            replace(gate[-1], holds=True),
+            Row(carry=True),
+            *rows[:-1],
+            replace(rows[-1], bias=-1),
+            Row(start=Start.POP, carry=True, bias=-2),
+        ]
 
     def _check_gate(self, rule: Rule, gate: Expression) -> int:
         depth = _stack_depth(gate)
@@ -139,9 +202,11 @@ class _Lowering:
             for outputs, mask in _fewest_blocks(list(blocks[source].items()))
         ]
 
-    def _gate_rows(self, gate: Expression, start: Start) -> list[Row]:
+    def _gate_rows(self, gate: Expression, start: Start, negated: bool = False) -> list[Row]:
         """Rows that leave the gate's value in `result`. `start` is PUSH if a total is live."""
         invert = isinstance(gate, Not)
+        negated ^= invert
+        reading = Reading.SURELY if negated else Reading.MAYBE
         inner = gate.operand if isinstance(gate, Not) else gate
         k, operands = (inner.k, inner.operands) if isinstance(inner, AtLeast) else (1, (inner,))
         nested = sorted(
@@ -149,18 +214,18 @@ class _Lowering:
             key=lambda operand: (-_stack_depth(operand), canonical(operand)),
         )
         rows: list[Row] = []
-        for index, (child, terms) in enumerate(zip_longest(nested, self._terms(operands))):
+        for index, (child, terms) in enumerate(zip_longest(nested, self._terms(operands, reading))):
             row = terms or Row()
             if child is None:
                 rows.append(replace(row, start=Start.KEEP if index else start))
             else:
                 # Before the first operand this gate has no total, so it has nothing to save.
-                rows += self._gate_rows(child, Start.PUSH if index else start)
+                rows += self._gate_rows(child, Start.PUSH if index else start, negated)
                 rows.append(replace(row, start=Start.POP if index else Start.ZERO, carry=True))
         rows[-1] = replace(rows[-1], bias=-k, invert=invert)
         return rows
 
-    def _terms(self, operands: tuple[Expression, ...]) -> list[Row]:
+    def _terms(self, operands: tuple[Expression, ...], reading: Reading) -> list[Row]:
         """Rows that count the plain operands. A bit counts once, so a repeat takes another row."""
         masks: dict[tuple[int, int], int] = defaultdict(int)
         for name, times in Counter(o.name for o in operands if isinstance(o, Faulted)).items():
@@ -168,8 +233,26 @@ class _Lowering:
             for repeat in range(times):
                 masks[source, repeat] |= 1 << channel
         modes = sorted(self._mode_bits(o.names) for o in operands if isinstance(o, InMode))
-        rows = [self._row(source, mask) for (source, _), mask in sorted(masks.items())]
+        rows = [
+            replace(self._row(source, mask), reading=reading)
+            for (source, _), mask in sorted(masks.items())
+        ]
         return [replace(row or Row(), modes=bits or 0) for row, bits in zip_longest(rows, modes)]
+
+
+def _emitting(gate: list[Row], outputs: int) -> list[Row]:
+    return [replace(row, outputs=outputs, emit=n == len(gate)) for n, row in enumerate(gate, 1)]
+
+
+def _combine(gate: Expression, names: Container[str], value: bool = True) -> bool:
+    """Whether it can take two of these inputs at once for the gate to have that value."""
+    if isinstance(gate, Not):
+        return _combine(gate.operand, names, not value)
+    if not isinstance(gate, AtLeast):
+        return False
+    named = [each for each in gate.operands if any(name in names for name in inputs_of(each))]
+    needed = gate.k if value else len(gate.operands) - gate.k + 1
+    return min(needed, len(named)) > 1 or any(_combine(each, names, value) for each in named)
 
 
 def _terminate(rows: list[Row]) -> tuple[Row, ...]:

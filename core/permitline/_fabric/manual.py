@@ -18,6 +18,7 @@ _WORDS = {
     "RULE_ROW": (tables.RULE_ROW, "A row of LOCAL_RULES or NETWORK_RULES; word 7 is its check."),
     "LIMITS": (tables.LIMITS, f"Row {tables.Setting.LIMITS:d} of SETTINGS."),
     "READBACK": (tables.READBACK, f"Row {tables.Setting.READBACK:d} of SETTINGS."),
+    "TRAVEL": (tables.TRAVEL, f"Row {tables.Setting.TRAVEL:d} of SETTINGS."),
     "LANE": (tables.LANE, "A byte that is exchanged with a foreign node; a word of SETTINGS."),
 }
 
@@ -72,6 +73,14 @@ def _lines() -> Iterator[str]:
     for name, span in vars(wire).items():
         if name.startswith("RECORD_") and isinstance(span, wire.Span):
             yield f"| {span.offset} | {span.size} | {name.removeprefix('RECORD_').lower()} |"
+    yield (
+        f"\nThis is version {wire.RECORD_VERSION} of the record, and the identity depends on that. "
+        f"Bit {wire.KNOWN_BIT} of the mode is MODE's `known`, and bit {wire.SETTLING_BIT} says "
+        "that the mode changed during the time that the record stands for. A trailer after the "
+        f"payload flags the unsettled inputs. In the frame's last {wire.SHORT_TRAILER_BYTES} bytes "
+        "before the FCS, bit n stands for inputs n and n + 64. With `long_trailer` it stands for "
+        "input n alone, and as many bytes before those have the flags of inputs 64 to 127."
+    )
 
 
 def _fields(layout: Layout) -> Iterator[str]:

@@ -8,7 +8,7 @@ from .bits import Field, Layout
 
 ADDRESS_BITS = 20
 PAGE_BITS = 16
-MAGIC = 0x504C_0002
+MAGIC = 0x504C_0003
 """'PL' and the version of this map."""
 KICK = 0x6B69_636B
 
@@ -75,8 +75,9 @@ INTERRUPTS = _flags(
     peer_fault="A LOSS word's `tripped` or `surplus`, or a bit of INTRUDER, was set",
     dll_fault="A bit of DLL_FAULT was set",
     engine="ENGINE_STATUS's `running` changed, or a fault bit in it did",
-    watch="A source's faults changed, as WATCH_FAULTS shows them",
+    watch="What WATCH would show of a source changed, or a bit of WAITING was set",
     event="An event was recorded",
+    onset="ONSET_TICKS changed",
 )
 IRQ_PENDING = _register("IRQ_PENDING", STICKY, "Set whether enabled or not", INTERRUPTS)
 IRQ_ENABLE = _register("IRQ_ENABLE", RW, "The line is high while one is pending", INTERRUPTS)
@@ -198,17 +199,29 @@ ENGINE = _register(
     ),
 )
 SEAL = _register("SEAL", RW, "The seal in each row's check word")
-MODE = _register("MODE", RW, "Index of the mode", 4)
+MODE = _register(
+    "MODE",
+    RW,
+    "The mode",
+    Layout(
+        Field("index", 4, "Its place in the plant's list"),
+        Field("known", 1, "Sent in the record: it is not merely the mode to start in"),
+        Field("confirmed", 1, "For the application: every network is known to have it"),
+    ),
+)
 ACKNOWLEDGE = _register("ACKNOWLEDGE", RW, "Sent in the interlock record: the last command", 8)
 WATCHDOG = _register("WATCHDOG", STROBE, f"{KICK:#010x} restarts the watchdog")
 PS_PERMIT = _register("PS_PERMIT", RW, "Outputs that the application's own rules do not inhibit")
 RESET = _register(
     "RESET",
     STROBE,
-    "Clear latches whose cause has gone",
+    "Clear latches whose cause has gone, but for those named in ONSETS and NODE_ONSETS",
     Layout(
         Field("channel", 7, "This input's"),
         Field("all", 1, "Every input's, every source's and the node's own"),
+        Field("but_inputs", 1, "With `all`: not the inputs'"),
+        Field("but_losses", 1, "With `all`: not the sources'"),
+        Field("but_stop", 1, "With `all`: not the node's own"),
     ),
 )
 BYPASS_TIME = _register(
@@ -239,7 +252,7 @@ ENGINE_STATUS = _register(
 LIVE = _register("LIVE", RO, "Inputs faulted after the filter, bypassed or not", tables.INPUTS)
 LATCHED = _register("LATCHED", RO, "Inputs faulted after bypass and latch", tables.INPUTS)
 BYPASSED = _register("BYPASSED", RO, "Inputs under an operator bypass", tables.INPUTS)
-SILENT = _register("SILENT", RO, "Source slots without fresh data now", tables.SOURCES)
+SILENT = _register("SILENT", RO, "Source slots without fresh data of this mode", tables.SOURCES)
 LOST = _register("LOST", RO, "Source slots whose loss is latched", tables.SOURCES)
 INHIBIT = _register("INHIBIT", RO, "Outputs that the rule tables inhibit")
 PERMIT = _register("PERMIT", RO, "The output pins")
@@ -254,8 +267,11 @@ WATCH = _register(
     6,
 )
 WATCH_FAULTS = _register("WATCH_FAULTS", RO, "Faults in its last good frame", tables.INPUTS)
-WATCH_SEEN = _register(
-    "WATCH_SEEN", RO, "Faults in any of its frames since its last WATCH", tables.INPUTS
+WATCH_UNSETTLED = _register(
+    "WATCH_UNSETTLED",
+    RO,
+    "Inputs that were unsettled in, or differed between, its frames since its last WATCH",
+    tables.INPUTS,
 )
 EVENT_HEAD = _register("EVENT_HEAD", RO, "Events recorded, modulo 65536", 16)
 EVENT_TAIL = _register(
@@ -317,6 +333,23 @@ MULTIPLEX = _register(
     ),
 )
 HELD_VERSION = _register("HELD_VERSION", RO, "The main PDO version of HELD's frame", 4)
+POLLS_SUFFICE = _register("POLLS_SUFFICE", RW, "CN: each poll clears the count of lost SoC", 1)
+
+# What the engine needs of the application before it clears a latch or gives a permit
+
+ONSETS = _register(
+    "ONSETS", STICKY, "Manual inputs whose fault has begun; no reset clears them", tables.INPUTS
+)
+NODE_ONSETS = _register(
+    "NODE_ONSETS",
+    STICKY,
+    "The same for the other latches",
+    _flags(loss="A source fell silent", stop="`running` fell, or `readback_fault` rose"),
+)
+ONSET_TICKS = _register("ONSET_TICKS", RO, "The low word of TICKS just after the last of those")
+ON_RELEASE = _register("ON_RELEASE", RW, "Outputs that return to permit only by RELEASE")
+WAITING = _register("WAITING", RO, "Those of them that would otherwise return")
+RELEASE = _register("RELEASE", STROBE, "Let these outputs return, if they are in WAITING")
 
 # Memories
 

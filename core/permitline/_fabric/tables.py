@@ -8,22 +8,33 @@ while either lane says so. The *local* lane sees this node's inputs alone (sourc
 short, for speed; the *network* lane sees every source. A rule that is an `or` is split, and its
 alternatives that name no other node go to the local lane. Each table has at least one row.
 
+A snapshot gives two facts about each input: whether it is faulted, and whether it is *unsettled*,
+which means that it has changed during the time that the snapshot stands for. An unsettled input
+was both faulted and healthy in that time, and each row reads it as whichever makes its rule hold
+(`Reading`). So no state is missed, however short, and none is hidden by another that follows it.
+
+    this node's inputs            the time since the lane's last snapshot
+    the same, in a `wide` row     since the third last PRes that this node sent
+    another node's                the two cycles before its last record
+
 Every form in a rule is a threshold gate, "at least k of these", so a lane is a stack of counters:
 
     start  = total (KEEP) | 0, pushing total (PUSH) | the popped total (POP) | 0 (ZERO)
-    total  = start + popcount(mask & faults[source]) + modes[mode] + bias + (carry & result)
+    total  = start + popcount(mask & read[source]) + modes[mode] + bias + (carry & result)
     result = (total >= 0) ^ invert
 
 A gate adds a bias of -k once. The row after a gate's last one takes its result in by `carry`.
 Taking the deepest operand first, with ZERO, keeps the stack shallow. Then, for each row:
 
     inhibit |= outputs  if (emit & result) or (relies[mode] & lost[source])
-    hold    |= outputs  if the source is heard in another mode, or has faults left over from one
+    hold    |= outputs  if (holds & result), or the source is out of step,
+                        or, until a general reset, if (mask & read[source]) and lost[source]
 
 So all rows of a rule carry its `outputs`, and `relies` has the modes in which at least one input
-of the row's mask is not bypassed. A held output may trip but not return to permit, which keeps a
-change of mode, reaching the nodes one by one, from giving a permit that neither mode gives. A rule
-with `engine = "ps"` gets rows without `emit`, so that the fabric still acts on a lost source.
+of the row's mask is not bypassed. A held output may trip but not return to permit. A source is out
+of step while its last record is over a cycle old, or is not wholly of this node's mode. A silent
+source is not, and none of its inputs is surely faulted. A rule with `engine = "ps"` gets rows
+without `emit`, so that the fabric still acts on a lost source.
 
 **Settings table.** Rows of 128 bits, named by `Setting`; in most, bit n stands for input n.
 """
@@ -31,6 +42,7 @@ with `engine = "ps"` gets rows without `emit`, so that the fabric still acts on 
 import hashlib
 from enum import IntEnum
 
+from .._powerlink.wire import RECORD_VERSION
 from .bits import Field, Layout, to_words
 
 CLOCK_NS = 8
@@ -61,6 +73,13 @@ FIRST_FRESH_INPUT = FIRST_LANE_INPUT + 8 * INPUT_LANES
 OUTPUT_LANES = OUTPUTS // 8
 """Output lane k copies the permits from 8k on into a byte of the PReq to a foreign node."""
 
+OTHER_MODE_TICKS = 24
+"""A source whose records are of another mode is lost after once to twice this many age ticks."""
+PATIENCE_TICKS = FILTER_TICKS
+"""An output behind a wire returns on the 15th tick of `patience` that finds it free to."""
+OWN_WINDOW_NS = 1000
+"""Events on an output's own node that lie farther apart than this must not combine to a trip."""
+
 BYPASS_UNIT_CLOCKS = INPUTS
 BYPASS_BITS = 40
 
@@ -70,6 +89,16 @@ class Start(IntEnum):
     PUSH = 1
     POP = 2
     ZERO = 3
+
+
+class Reading(IntEnum):
+    """Which of a source's inputs a row counts."""
+
+    MAYBE = 0
+    """Those that are faulted or unsettled."""
+    SURELY = 1
+    """Those that are faulted and settled; for inputs under an odd number of negations."""
+    UNSETTLED = 2
 
 
 RULE_ROW = Layout(
@@ -84,6 +113,9 @@ RULE_ROW = Layout(
     Field("invert", 1, "Negate the result"),
     Field("emit", 1, "The result inhibits the outputs"),
     Field("last", 1, "End of the table"),
+    Field("reading", 2, "What counts: 0 maybe faulted, 1 surely faulted, 2 unsettled"),
+    Field("wide", 1, "Read this node's inputs over as long as other nodes' records can take"),
+    Field("holds", 1, "The result keeps the outputs from returning to permit"),
 )
 RULE_WORDS = 7
 SETTING_WORDS = 4
@@ -106,9 +138,15 @@ class Setting(IntEnum):
     """Three rows of four `LANE` words."""
     OUTPUT_LANES = 13
     """Four `LANE` words."""
+    FLAGGED = 14
+    """Inputs of which the record says whether they are unsettled."""
+    TRAVEL = 15
     MODE_BYPASS = 16
     """One row a mode. Channels without a signal are bypassed in every mode."""
 
+
+FIXED_ROWS = int(Setting.MODE_BYPASS)
+"""The settings that do not depend on the mode."""
 
 LIMITS = Layout(
     Field("identity", 32, "`network_identity`; frames that carry another are refused"),
@@ -121,6 +159,12 @@ READBACK = Layout(
     Field("period", 32, "Clocks for which a difference is tolerated; twice that at most"),
 )
 READBACK_PERIOD_CLOCKS = 1024
+TRAVEL = Layout(
+    Field("wired", OUTPUTS, "Outputs whose rules name an input at the end of a wire"),
+    Field("patience", 32, "Clocks between the ticks for which those wait before they return"),
+    Field("overlap", 12, "A change up to twice this many clocks before a PRes goes into three"),
+    Field("long_trailer", 1, "The network's trailers have a flag for each input, not each pair"),
+)
 LANE = Layout(
     Field("node", 8, "The foreign node"),
     Field("offset", 11, "The byte of its PRes or PReq, counted from the start of the frame"),
@@ -154,7 +198,7 @@ def seal_row(value: int, words: int, index: int, seal: int) -> list[int]:
     return [*data, check]
 
 
-def network_identity(config_hash: str, network: str) -> int:
-    """32 bits that tell this network of this configuration from any other."""
-    digest = hashlib.sha256(f"{config_hash}/{network}".encode()).digest()
-    return int.from_bytes(digest[:4], "little")
+def network_identity(config_hash: str, network: str, version: int = RECORD_VERSION) -> int:
+    """32 bits that tell this network, configuration and version of the record from any other."""
+    text = f"{config_hash}/{network}" + (f"/record {version}" if version > 1 else "")
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "little")

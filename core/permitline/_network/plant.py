@@ -39,9 +39,10 @@ def configuration(plan: NetworkPlan, identity: int) -> dict[Address, int]:
     """What the MN writes to every Permitline CN. The date and time are a digest of the rest.
 
     Damaged frames and collisions cause no reaction: one bad cable must not stop the nodes behind
-    it, and stale data is caught by the age of the interlock records.
+    it, and stale data is caught by the age of the interlock records. Nor does a lost SoA, on which
+    no record depends.
     """
-    thresholds = dict.fromkeys(("lost_soc", "lost_soa", "lost_preq"), THRESHOLD)
+    thresholds = {"lost_soc": THRESHOLD, "lost_soa": 0, "lost_preq": TWO_IN_A_ROW}
     thresholds |= {"crc": 0, "collision": 0}
     values = {
         profile.CYCLE_US: plan.cycle_ns // 1000,

@@ -130,11 +130,21 @@ RECORD_PERMITS = Span(40, 4)
 RECORD_IDENTITY = Span(44, 4)
 RECORD_SEQUENCE = Span(48, 2)
 RECORD_MODE = Span(50)
-LEFTOVER_BIT = 7
-"""Of RECORD_MODE: the faults still include some that only the mode before this one counted."""
+KNOWN_BIT = 6
+"""Of RECORD_MODE: the mode is not merely the one in which the plant starts."""
+SETTLING_BIT = 7
+"""Of RECORD_MODE: the mode changed during the time that the record stands for."""
 RECORD_ACKNOWLEDGE = Span(51)
 RECORD_END = RECORD_ACKNOWLEDGE.end
 RECORD_BYTES = RECORD_END - PAYLOAD_OFFSET
+RECORD_VERSION = 2
+
+# The record's trailer ends the frame, after the payload, so that it takes no place that a PDO
+# mapping can name. It flags the inputs that are unsettled. The short one fills the padding of a
+# frame of the least length: its bit n stands for inputs n and n + 64. The long one has the flags of
+# inputs 64 to 127, and then those of 0 to 63.
+SHORT_TRAILER_BYTES = 8
+LONG_TRAILER_BYTES = 16
 
 
 def wire_bytes(length: int) -> int:

@@ -9,6 +9,8 @@ from permitline._rules.expression import (
     canonical,
     evaluate,
     inputs_of,
+    may_hold,
+    senses_of,
 )
 from permitline._rules.parser import match_names, parse_rule
 
@@ -22,5 +24,7 @@ __all__ = [
     "evaluate",
     "inputs_of",
     "match_names",
+    "may_hold",
     "parse_rule",
+    "senses_of",
 ]

@@ -47,6 +47,29 @@ def evaluate(expression: Expression, faulted: Container[str], mode: str) -> bool
     return sum(evaluate(operand, faulted, mode) for operand in expression.operands) >= expression.k
 
 
+def may_hold(
+    expression: Expression, maybe: Container[str], surely: Container[str], mode: str
+) -> bool:
+    """Whether it holds if each input that is `maybe` but not `surely` faulted is at its worst."""
+    if isinstance(expression, Not):
+        return not may_hold(expression.operand, surely, maybe, mode)
+    if isinstance(expression, AtLeast):
+        held = sum(may_hold(operand, maybe, surely, mode) for operand in expression.operands)
+        return held >= expression.k
+    return evaluate(expression, maybe, mode)
+
+
+def senses_of(expression: Expression, faulting: bool = True) -> frozenset[tuple[str, bool]]:
+    """Each input with True if its fault can make the expression hold, with False if its end can."""
+    if isinstance(expression, Faulted):
+        return frozenset([(expression.name, faulting)])
+    if isinstance(expression, Not):
+        return senses_of(expression.operand, not faulting)
+    if isinstance(expression, AtLeast):
+        return frozenset().union(*(senses_of(each, faulting) for each in expression.operands))
+    return frozenset()
+
+
 def inputs_of(expression: Expression) -> frozenset[str]:
     """Every input that the expression names."""
     names = set()

@@ -22,10 +22,11 @@ def _recount(count: Value, error: Value) -> Value:
 class Thresholds(wiring.Component):
     """Collects `symptoms` up to each `cycle`; a threshold reached sets DLL_FAULT 4 clocks later.
 
-    The counts start again from 0 whenever the node is out of the cycle (`counting` low).
+    The counts start again from 0 whenever the node is out of the cycle (`counting` low). With
+    POLLS_SUFFICE, that of lost SoC does so too whenever the node is `polled`: it is not cut off.
     """
 
-    REGISTERS = (registers.THRESHOLDS, registers.DLL_FAULT)
+    REGISTERS = (registers.THRESHOLDS, registers.DLL_FAULT, registers.POLLS_SUFFICE)
 
     def __init__(self) -> None:
         super().__init__(
@@ -33,6 +34,7 @@ class Thresholds(wiring.Component):
                 "symptoms": In(SYMPTOMS),
                 "cycle": In(1),
                 "counting": In(1),
+                "polled": In(1),
                 "fault": Out(1),
                 "csr": Out(ports.signature(self.REGISTERS)),
             }
@@ -49,10 +51,12 @@ class Thresholds(wiring.Component):
             self.fault.eq(csr.dll_fault.value.as_value().any()),
             csr.dll_fault.set.eq(0),
         ]
+        forgiven = {"lost_soc": delayed(m, self.polled & csr.polls_suffice, name="forgiven")}
         for name in SYMPTOMS.members:
             count = Data(len(csr.thresholds[name]) + 1, name=f"count_{name}")
             threshold = csr.thresholds[name]
-            with m.If(~self.counting | csr.dll_fault.set[name] | count[-1] & count[-2]):
+            anew = ~self.counting | forgiven.get(name, 0)
+            with m.If(anew | csr.dll_fault.set[name] | count[-1] & count[-2]):
                 m.d.sync += count.eq(0)
             with m.Elif(count_now):
                 m.d.sync += count.eq(_recount(count, seen[name]))

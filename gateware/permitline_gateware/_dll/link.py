@@ -170,6 +170,7 @@ class DataLink(wiring.Component):
             watch.soc.eq(frames.got.soc),
             watch.soa.eq(frames.got.soa),
             watch.polled.eq(responder.polled),
+            thresholds.polled.eq(responder.polled),
             thresholds.counting.eq(phase.o.isochronous | phase.o.watchful),
             losses.sweep.eq(scheduler.polled_all),
             losses.round_over.eq(scheduler.round_over),

@@ -40,6 +40,8 @@ FRAMES = wiring.Signature(
         "good": Out(1),
         "got": Out(MESSAGES),
         "length": Out(11),
+        # The last bytes before the FCS; good from `good` on.
+        "tail": Out(8 * wire.LONG_TRAILER_BYTES),
     }
 )
 """All of it stays still for at least 6 clocks after `good`."""
@@ -98,6 +100,11 @@ class Parser(wiring.Component):
             m.d.sync += in_head.eq(1)
         with m.If(delayed(m, in_head & i.valid, name="shifting")):
             m.d.sync += head.eq(Cat(head[8:], o.word[-8:]))
+
+        tail = Data(len(o.tail) + 8 * wire.FCS_BYTES)
+        m.d.comb += o.tail.eq(tail)
+        with m.If(delayed(m, i.valid, name="trailing")):
+            m.d.sync += tail.eq(Cat(tail[8:], o.word[-8:]))
 
         with m.If(before(wire.TYPE_HIGH)):
             m.d.sync += powerlink.eq(i.data == wire.ETHERTYPE >> 8)

@@ -24,12 +24,14 @@ HEARD = wiring.Signature(
         "sequence": Out(8 * wire.RECORD_SEQUENCE.size),
         "mode": Out(8 * wire.RECORD_MODE.size),
         "faults": Out(8 * wire.RECORD_FAULTS.size),
+        "trailer": Out(8 * wire.LONG_TRAILER_BYTES),
         "good": Out(1),
     }
 )
 """An interlock record. The fields are still for 7 clocks of `arriving` before `good`, and 4 after.
 
-`good` means a good frame with RD set, long enough for a record, from a node that has a slot.
+The trailer is there only with `good`. That means a good frame with RD set, long enough for a
+record, from a node that has a slot.
 """
 
 PAYLOAD = wiring.Signature(
@@ -216,5 +218,6 @@ class ProcessData(wiring.Component):
             self.heard.sequence.eq(field(i, wire.RECORD_SEQUENCE)),
             self.heard.mode.eq(field(i, wire.RECORD_MODE)),
             self.heard.faults.eq(field(i, wire.RECORD_FAULTS)),
+            self.heard.trailer.eq(i.tail),
         ]
         return m

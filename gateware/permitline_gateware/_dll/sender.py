@@ -45,7 +45,10 @@ _LIVE = {
     "sync_delay_ns": wire.SYNC_DELAY_NS,
 }
 LIVE = data.StructLayout({name: 8 * span.size for name, span in _LIVE.items()})
-RECORD = data.StructLayout({name: 8 * span.size for name, span in _RECORD.items()})
+_TRAILER = wire.LONG_TRAILER_BYTES
+RECORD = data.StructLayout(
+    {name: 8 * span.size for name, span in _RECORD.items()} | {"trailer": 8 * _TRAILER}
+)
 _FIRST = wire.STATE.offset
 _END = wire.RECORD_END
 
@@ -54,7 +57,8 @@ class Sender(wiring.Component):
     """The first byte is on `o` six clocks after `launch.start`.
 
     All live fields are taken in one clock, two after `launch.start`. `record_taken` is high in
-    that clock if `record` is among them, and `soc_taken` if the frame is a SoC.
+    that clock if `record` is among them, and `soc_taken` if the frame is a SoC. The record's
+    trailer is ORed into the last 16 bytes of the template.
     """
 
     REGISTERS = (registers.TX, registers.TX_ACTIVE)
@@ -130,10 +134,17 @@ class Sender(wiring.Component):
         with m.Elif(fetched):
             m.d.sync += ahead.eq(ahead - 1)
 
+        trailer = Data(len(self.record.trailer))
+        trailing = delayed(m, reading & (left[:-1] < _TRAILER), 2, name="trailing")
+        with m.If(take):
+            m.d.sync += trailer.eq(Mux(self.record_taken, self.record.trailer, 0))
+        with m.Elif(trailing):
+            m.d.sync += trailer.eq(trailer[8:])
+
         m.d.sync += self.o.valid.eq(fetched)
         poll = self.poll
         with m.If(fetched):
-            live = Mux(patching, patch[:8], 0) | poll.extra
+            live = Mux(patching, patch[:8], 0) | Mux(trailing, trailer[:8], 0) | poll.extra
             m.d.sync += self.o.payload.eq(word.word_select(lane, 8) | live)
             with m.If(ahead == _FIRST - wire.DESTINATION.end - 1):
                 m.d.sync += poll.destination.eq(self.o.payload)

@@ -1,19 +1,45 @@
-"""How long ago each of several senders was last heard."""
+"""Counts of ticks for many things at once: how long ago each happened, and how long each lasts."""
 
 from itertools import pairwise
 
 from amaranth import Module, Mux, Signal, Value
 
-from permitline._fabric.tables import LOSS_TICKS
+from permitline._fabric.tables import FILTER_TICKS
+
+from .._parts import Data
 
 
-def freshness(m: Module, heard: Value, tick: Value) -> tuple[Value, Signal]:
-    """Those `heard` since `LOSS_TICKS` ticks ago, and those heard since the last; a clock later."""
-    ages = [Signal(len(heard), name=f"age_{age}") for age in range(LOSS_TICKS)]
-    m.d.sync += ages[0].eq(Mux(tick, 0, ages[0]) | heard)
-    fresh = ages[0]
-    for younger, older in pairwise(ages):
-        fresh |= older
-        with m.If(tick):
-            m.d.sync += older.eq(younger)
-    return fresh, ages[0]
+def ages(m: Module, events: Value, tick: Value, count: int, *, name: str) -> list[Signal]:
+    """The `events` since the last tick, those between it and the one before, and so on.
+
+    An event shows a clock later. One in the very clock of a tick counts as after it.
+    """
+    stages = [Signal(len(events), name=f"{name}_{age}") for age in range(count)]
+    m.d.sync += stages[0].eq(Mux(tick, 0, stages[0]) | events)
+    with m.If(tick):
+        m.d.sync += [older.eq(younger) for younger, older in pairwise(stages)]
+    return stages
+
+
+def union(vectors: list[Signal]) -> Value:
+    either = vectors[0]
+    for vector in vectors[1:]:
+        either |= vector
+    return either
+
+
+def outlasts(m: Module, present: Value, due: Value, *, name: str) -> Value:
+    """The bits of `present` that have stayed high through `FILTER_TICKS` of their `due` bit.
+
+    A bit falls a clock after `present` does. The counters lie across the bits, one vector for each
+    binary digit, which is the same logic as a counter for each and simulates far faster.
+    """
+    planes = [Data(len(present), name=f"{name}_{n}") for n in range(FILTER_TICKS.bit_length())]
+    full = planes[0]
+    for plane in planes[1:]:
+        full &= plane
+    carry = due & ~full
+    for plane in planes:
+        m.d.sync += plane.eq((plane ^ carry) & present)
+        carry &= plane
+    return full

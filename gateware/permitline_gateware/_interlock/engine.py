@@ -7,18 +7,20 @@ from amaranth.lib.wiring import In, Out, connect, flipped
 from permitline._fabric import registers
 from permitline._fabric.tables import INPUTS, OUTPUTS
 from permitline._fabric.words import TICK_BITS
-from permitline._powerlink.wire import LEFTOVER_BIT
+from permitline._powerlink.wire import KNOWN_BIT, SETTLING_BIT
 
 from .._dll.process import HEARD, PAYLOAD
 from .._dll.sender import POLL, RECORD
 from .._parts import delayed
 from .._registers import ports
 from .bypass import BypassTimers
+from .carry import Carry
 from .filter import InputFilter
 from .gateway import Gateway
 from .image import LocalImage, NetworkImage
 from .lane import Lane
 from .latch import Latches
+from .onsets import Onsets
 from .outputs import Permits, Readback
 from .recorder import Recorder
 from .settings import SettingsLoader
@@ -26,9 +28,9 @@ from .sources import Sources
 from .supervisor import Supervisor
 from .watch import Watch
 
-INTERRUPTS = data.StructLayout({"engine": 1, "watch": 1, "event": 1})
+INTERRUPTS = data.StructLayout({"engine": 1, "watch": 1, "event": 1, "onset": 1})
 COUNTED = data.StructLayout({"record_identity": 1, "record_sequence": 1})
-_BLOCKS = (SettingsLoader, BypassTimers, Latches, Supervisor, Watch, Recorder)
+_BLOCKS = (SettingsLoader, BypassTimers, Latches, Onsets, Supervisor, Permits, Watch, Recorder)
 
 
 class Engine(wiring.Component):
@@ -84,6 +86,8 @@ class Engine(wiring.Component):
         m.submodules.filter = input_filter = InputFilter()
         m.submodules.bypass = bypass = BypassTimers()
         m.submodules.latches = latches = Latches()
+        m.submodules.onsets = onsets = Onsets()
+        m.submodules.carry = carry = Carry()
         m.submodules.sources = sources = Sources()
         m.submodules.local_image = local_image = LocalImage()
         m.submodules.network_image = network_image = NetworkImage()
@@ -95,8 +99,10 @@ class Engine(wiring.Component):
         m.submodules.watch = watch = Watch()
         m.submodules.recorder = recorder = Recorder()
         ports.forward(m, csr, loader, bypass, latches, local, network, supervisor, watch, recorder)
+        ports.forward(m, csr, onsets, outputs)
 
-        settings, limits, reset = loader.o, loader.o.limits, latches.reset_all
+        settings, limits, own, resets = loader.o, loader.o.limits, latches.o, onsets.granted
+        connect(m, settings, carry.settings, sources.settings, outputs.settings)
         connect(m, settings, input_filter.settings, latches.settings, gateway.settings)
         connect(m, flipped(self.payload), gateway.i)
         connect(m, flipped(self.poll), gateway.poll)
@@ -110,25 +116,24 @@ class Engine(wiring.Component):
             input_filter.test.eq(csr.engine.test),
             latches.live.eq(input_filter.live),
             latches.operator_bypass.eq(bypass.active),
-            latches.sent.eq(self.record_taken),
+            carry.loaded.eq(loader.loaded),
+            carry.sent.eq(self.record_taken),
         ]
 
         connect(m, flipped(self.heard), sources.i)
         connect(m, sources.o, network_image.i, watch.i)
         connect(m, local.view, local_image.view)
         connect(m, network.view, network_image.view)
-        own = Cat(latches.faults, latches.mode, latches.leftover)
+        connect(m, own, carry.i, local_image.own, network_image.own)
+        connect(m, sources.status, network_image.status)
+        carried = own.faults | carry.unsettled
         m.d.comb += [
-            sources.identity.eq(limits.identity),
-            sources.age_period.eq(limits.age_period),
             sources.loaded.eq(loader.loaded),
-            sources.reset.eq(reset),
-            local_image.own.eq(own),
-            network_image.own.eq(own),
-            network_image.lost.eq(sources.lost),
-            network_image.silent.eq(sources.silent),
-            network_image.known.eq(sources.known),
-            watch.own_faults.eq(latches.faults),
+            sources.reset.eq(resets.losses),
+            sources.turn.eq(carry.turn),
+            network_image.wide.eq(carry.wide),
+            watch.own_faults.eq(carried),
+            watch.own_unsettled.eq(carry.unsettled),
             watch.sent.eq(self.record_taken),
         ]
 
@@ -146,13 +151,22 @@ class Engine(wiring.Component):
             supervisor.readback_fault.eq(readback_fault),
             supervisor.watchdog_clocks.eq(limits.watchdog),
             # Later than the read-back's, so that one reset does for both.
-            supervisor.reset.eq(delayed(m, reset, 3, name="reset")),
+            supervisor.reset.eq(delayed(m, resets.stop, 3, name="reset")),
             sensing.driven.eq(outputs.pins),
             sensing.sensed.eq(self.readback),
             sensing.checked.eq(settings.readback.outputs),
             sensing.period.eq(settings.readback.period),
             sensing.loaded.eq(loader.loaded),
-            sensing.reset.eq(reset),
+            sensing.reset.eq(resets.stop),
+            outputs.loaded.eq(loader.loaded),
+            outputs.turn.eq(carry.turn),
+            outputs.new_mode.eq(own.new_mode),
+            outputs.reset.eq(resets.losses),
+            onsets.inputs.eq(latches.onsets),
+            onsets.silent.eq(sources.status.silent),
+            onsets.stop.eq(Cat(~supervisor.running, readback_fault)),
+            onsets.ticks.eq(self.ticks),
+            onsets.asked.eq(latches.resets),
         ]
 
         sequence = Signal(len(self.record.sequence))
@@ -161,12 +175,15 @@ class Engine(wiring.Component):
             self.ready.eq(supervisor.running),
             self.record.identity.eq(limits.identity),
             self.record.sequence.eq(sequence),
-            self.record.mode.eq(latches.mode | latches.leftover << LEFTOVER_BIT),
+            self.record.mode.eq(
+                own.mode | csr.mode.known << KNOWN_BIT | carry.settling << SETTLING_BIT
+            ),
             self.record.acknowledge.eq(csr.acknowledge),
-            self.record.faults.eq(latches.faults),
+            self.record.faults.eq(carried),
+            self.record.trailer.eq(carry.trailer),
             self.record.permits.eq(outputs.pins),
             recorder.inputs.eq(input_filter.live),
-            recorder.latched.eq(latches.faults),
+            recorder.latched.eq(own.faults),
             recorder.permits.eq(outputs.pins),
             recorder.ticks.eq(self.ticks),
         ]
@@ -181,17 +198,18 @@ class Engine(wiring.Component):
             status.readback_fault.eq(readback_fault),
             status.bypass_busy.eq(bypass.busy),
             status.watch_busy.eq(watch.busy),
-            status.mode.eq(latches.mode),
+            status.mode.eq(own.mode),
             csr.live.eq(input_filter.live),
-            csr.latched.eq(latches.faults),
+            csr.latched.eq(own.faults),
             csr.bypassed.eq(latches.bypassed),
-            csr.silent.eq(sources.silent),
-            csr.lost.eq(sources.lost),
+            csr.silent.eq(sources.status.silent),
+            csr.lost.eq(sources.status.lost),
             csr.inhibit.eq(outputs.inhibited),
             csr.permit.eq(outputs.pins),
             csr.discrepancy.eq(sensing.discrepancy),
             self.interrupts.engine.eq(health != delayed(m, health, name="health")),
-            self.interrupts.watch.eq(watch.changed),
+            self.interrupts.watch.eq(watch.changed | outputs.waits),
+            self.interrupts.onset.eq(onsets.stamped),
             self.interrupts.event.eq(recorder.recorded),
             self.counted.record_identity.eq(sources.stat_identity),
             self.counted.record_sequence.eq(sources.stat_sequence),

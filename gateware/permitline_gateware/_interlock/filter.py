@@ -4,9 +4,10 @@ from amaranth import Cat, Module, Mux, Value
 from amaranth.lib import cdc, wiring
 from amaranth.lib.wiring import In, Out
 
-from permitline._fabric.tables import FILTER_CLASSES, FILTER_TICKS, INPUTS
+from permitline._fabric.tables import FILTER_CLASSES, INPUTS
 
 from .._parts import Data, delayed, ticker
+from .ageing import outlasts
 from .settings import SETTINGS
 
 _PERIOD_BITS = 29
@@ -17,8 +18,9 @@ class InputFilter(wiring.Component):
     """`live` follows an unfiltered pin by 4 clocks, and the end of any fault by 5 at most.
 
     A filtered input counts the ticks of its class while it is unhealthy, and faults at
-    `FILTER_TICKS`: after 14 to 15 periods. The counters lie across the inputs, one vector for each
-    bit, which is the same logic and simulates far faster. `test` faults every input.
+    `FILTER_TICKS`: after 14 to 15 periods. Until the settings are `loaded`, every class ticks in
+    every clock: nobody knows for how long an input was unhealthy before, so it faults at once.
+    `test` faults every input.
 
     Where `replaced` is set, `stand_in` counts in place of the pin, with 2 clocks less delay.
     """
@@ -64,14 +66,7 @@ class InputFilter(wiring.Component):
         level = levels & ~self.replaced | self.stand_in & self.replaced
         m.d.sync += unhealthy.eq(Mux(test, -1, level ^ settings.healthy))
 
-        planes = [Data(INPUTS, name=f"count_{bit}") for bit in range(FILTER_TICKS.bit_length())]
-        full = planes[0]
-        for plane in planes[1:]:
-            full &= plane
-        carry = self._due(m) & ~full
-        for plane in planes:
-            m.d.sync += plane.eq((plane ^ carry) & unhealthy)
-            carry &= plane
+        full = outlasts(m, unhealthy, self._due(m), name="count")
 
         low, middle, high = settings.filter_class
         live = Data(INPUTS)

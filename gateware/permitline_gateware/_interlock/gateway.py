@@ -10,7 +10,7 @@ from permitline._fabric.tables import INPUT_LANES, INPUTS, OUTPUT_LANES, OUTPUTS
 from .._dll.process import PAYLOAD
 from .._dll.sender import POLL
 from .._parts import Data, delayed
-from .ageing import freshness
+from .ageing import ages, union
 from .settings import SETTINGS
 
 
@@ -64,7 +64,7 @@ class Gateway(wiring.Component):
 
         # A byte is in place before its lane is fresh.
         fresh = Signal(INPUT_LANES)
-        m.d.sync += fresh.eq(freshness(m, heard & used, self.tick)[0])
+        m.d.sync += fresh.eq(union(ages(m, heard & used, self.tick, tables.LOSS_TICKS, name="age")))
         replaced = Data(INPUTS - tables.FIRST_LANE_INPUT)
         with m.If(active):
             m.d.sync += replaced.eq(Cat(*(bit.replicate(8) for bit in used), used))

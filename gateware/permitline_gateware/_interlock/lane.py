@@ -15,8 +15,13 @@ from .image import VIEW
 from .table import CHECK_LATENCY, ROW_LATENCY, CheckedTable
 
 ROW = struct(tables.RULE_ROW)
-VERDICT = wiring.Signature({"inhibit": Out(OUTPUTS), "hold": Out(OUTPUTS), "passed": Out(1)})
-"""What one row says, for one clock; `passed` comes with the last row of each pass."""
+VERDICT = wiring.Signature(
+    {"inhibit": Out(OUTPUTS), "hold": Out(OUTPUTS), "bars": Out(1), "passed": Out(1)}
+)
+"""What one row says, for one clock; `passed` comes with the last row of each pass.
+
+`bars` says that the hold is for a fault of a lost source, and is to last until a general reset.
+"""
 
 _TOTAL = signed(tables.RULE_ROW["bias"].width)
 _CONTROL = data.StructLayout(
@@ -27,6 +32,8 @@ _CONTROL = data.StructLayout(
         "carry": 1,
         "invert": 1,
         "emit": 1,
+        "holds": 1,
+        "lost": 1,
         "unknown": 1,
         "out_of_step": 1,
         "outputs": OUTPUTS,
@@ -72,7 +79,9 @@ class Lane(wiring.Component):
         at_end = delayed(m, table.index.all(), ROW_LATENCY, name="at_end")
         checked = delayed(m, valid, CHECK_LATENCY, name="checked")
         m.d.sync += self.unsound.eq(checked & ~table.sound | valid & at_end & ~row.last)
-        m.d.comb += self.view.source.eq(row.source)
+        m.d.comb += [
+            getattr(self.view, name).eq(row[name]) for name in ("source", "reading", "wide")
+        ]
         return row, valid
 
     def elaborate(self, platform: object) -> Module:
@@ -90,17 +99,19 @@ class Lane(wiring.Component):
             hits.eq(row.mask & view.faults),
             in_mode.eq(row.modes.bit_select(view.mode, 1)),
             control.valid.eq(valid),
+            control.lost.eq(view.lost),
             control.unknown.eq(relied_on & view.lost),
             control.out_of_step.eq(~view.in_step),
             *(
                 control[name].eq(row[name])
-                for name in ("last", "start", "carry", "invert", "emit", "outputs")
+                for name in ("last", "start", "carry", "invert", "emit", "holds", "outputs")
             ),
         ]
         bias = delayed(m, row.bias, name="bias")
         offset = delayed(m, (bias + in_mode)[: _TOTAL.width], popcount.LATENCY, name="offset")
         addend = Data(_TOTAL)
-        m.d.sync += addend.eq(offset + popcount.popcount(m, hits))
+        count = popcount.popcount(m, hits)
+        m.d.sync += addend.eq(offset + count)
         step = delayed(m, control, popcount.LATENCY + 1, name="step")
 
         total = Data(_TOTAL)
@@ -118,11 +129,14 @@ class Lane(wiring.Component):
         with m.Elif(step.start == Start.POP):
             m.d.sync += stack.eq(stack[_TOTAL.width :])
 
+        bars = delayed(m, step.lost & delayed(m, count.any(), name="counted"), name="bars")
+        holds = done.out_of_step | done.holds & result | bars
         m.d.sync += [
             self.o.inhibit.eq(
                 Mux(done.valid & (done.emit & result | done.unknown), done.outputs, 0)
             ),
-            self.o.hold.eq(Mux(done.valid & done.out_of_step, done.outputs, 0)),
+            self.o.hold.eq(Mux(done.valid & holds, done.outputs, 0)),
+            self.o.bars.eq(bars),
             self.o.passed.eq(done.valid & done.last),
         ]
         return m

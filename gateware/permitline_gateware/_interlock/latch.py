@@ -1,31 +1,37 @@
 """Bypass, latch and reset of the inputs."""
 
-from amaranth import Cat, Module, Mux, Signal
-from amaranth.lib import wiring
+from amaranth import Module, Mux, Signal
+from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
 from permitline._fabric import registers
 from permitline._fabric.tables import INPUTS
 
-from .._parts import Data, delayed, named
+from .._parts import Data, delayed
 from .._registers import ports
 from .settings import MODE_BITS, SETTINGS
 
-_GROUP = 8
-_MODE_TO_LEFTOVER = 4
-"""Clocks until what a new mode leaves over has been looked at."""
+OWN = wiring.Signature(
+    {"faults": Out(INPUTS), "changing": Out(INPUTS), "mode": Out(MODE_BITS), "new_mode": Out(1)}
+)
+"""This node's inputs after bypass and latch, and the mode whose bypasses they were made with.
+
+`changing` has the bits of `faults` that will differ in the next clock, and `new_mode` says the same
+of `mode`.
+"""
+RESETS = data.StructLayout({"losses": 1, "stop": 1})
 
 
 class Latches(wiring.Component):
-    """`faults` follows `live` by one clock, unless the input is bypassed.
+    """`o.faults` follows `live` by one clock, unless the input is bypassed.
 
-    A manual input stays faulted until a reset finds it healthy or bypassed. Every fault also stays
-    until two PRes have carried it (`sent`), so that one lost frame cannot hide a short one.
-    `mode` is the mode whose bypasses `faults` was made with. `leftover` is high from a
-    change of mode for as long as `faults` still holds, for those PRes, one that `mode` bypasses.
+    A manual input stays faulted until a reset finds it healthy or bypassed. The start of its fault
+    also sets its bit of ONSETS, and no reset clears it until the application has cleared that bit.
+    So a fault that begins while a reset is on its way stays latched. `resets` pulses for the
+    node's other latches.
     """
 
-    REGISTERS = (registers.RESET,)
+    REGISTERS = (registers.RESET, registers.ONSETS)
 
     def __init__(self) -> None:
         super().__init__(
@@ -33,25 +39,27 @@ class Latches(wiring.Component):
                 "live": In(INPUTS),
                 "settings": In(SETTINGS),
                 "operator_bypass": In(INPUTS),
-                "sent": In(1),
-                "faults": Out(INPUTS),
-                "mode": Out(MODE_BITS),
-                "leftover": Out(1),
+                "o": Out(OWN),
                 "bypassed": Out(INPUTS),
-                "reset_all": Out(1),
+                "onsets": Out(INPUTS),
+                "resets": Out(RESETS),
                 "csr": Out(ports.signature(self.REGISTERS)),
             }
         )
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        settings, reset = self.settings, self.csr.reset
+        o, settings, reset = self.o, self.settings, self.csr.reset
         masked = Data(INPUTS)
+        next_mode = delayed(m, settings.mode, name="next_mode")
         m.d.comb += [
             self.bypassed.eq(self.operator_bypass & settings.bypassable),
-            self.mode.eq(delayed(m, settings.mode, 2, name="mode")),
+            o.mode.eq(delayed(m, next_mode, name="mode")),
         ]
-        m.d.sync += masked.eq(self.bypassed | settings.mode_bypass)
+        m.d.sync += [
+            masked.eq(self.bypassed | settings.mode_bypass),
+            o.new_mode.eq(settings.mode != next_mode),
+        ]
         active = self.live & ~masked
 
         # Decoding a clock ahead keeps the bus's data off a net with 128 loads.
@@ -60,31 +68,25 @@ class Latches(wiring.Component):
         with m.If(reset.strobe):
             m.d.sync += which.eq(reset.data)
         clear = Data(INPUTS)
-        m.d.sync += [clear.eq(0), self.reset_all.eq(resetting & which.all)]
+        m.d.sync += [
+            clear.eq(0),
+            self.resets.losses.eq(resetting & which.all & ~which.but_losses),
+            self.resets.stop.eq(resetting & which.all & ~which.but_stop),
+        ]
         with m.If(resetting):
-            m.d.sync += clear.eq(Mux(which.all, -1, 1 << which.channel))
+            m.d.sync += clear.eq(Mux(which.all, Mux(which.but_inputs, 0, -1), 1 << which.channel))
 
         latched = Signal(INPUTS)
-        unsent = Signal(INPUTS)
-        sent_once = Signal(INPUTS)
+        was_active = Signal(INPUTS)
+        cleared = clear & ~self.csr.onsets.value
         m.d.sync += [
-            latched.eq((active | latched & ~clear) & settings.manual),
-            unsent.eq(active | unsent),
-            self.faults.eq(active | latched | unsent | sent_once),
+            latched.eq((active | latched & ~cleared) & settings.manual),
+            was_active.eq(active),
+            o.faults.eq(active | latched),
         ]
-        with m.If(self.sent):
-            m.d.sync += [unsent.eq(active), sent_once.eq(unsent)]
-
-        changed = Data(_MODE_TO_LEFTOVER)
-        groups = Data(INPUTS // _GROUP)
-        is_new = settings.mode != delayed(m, settings.mode, name="last_mode")
-        m.d.sync += [
-            changed.eq(Cat(is_new, changed)),
-            self.leftover.eq(changed.any() | self.leftover & groups.any()),
+        m.d.comb += [
+            o.changing.eq(o.faults ^ (active | latched)),
+            self.onsets.eq(active & ~was_active & settings.manual),
+            self.csr.onsets.set.eq(self.onsets),
         ]
-        with m.If(self.leftover):
-            left = named(m, self.faults & ~latched & settings.mode_bypass, "left")
-            m.d.sync += groups.eq(
-                Cat(left.word_select(n, _GROUP).any() for n in range(len(groups)))
-            )
         return m

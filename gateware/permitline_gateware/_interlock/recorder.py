@@ -1,13 +1,13 @@
 """The post-mortem buffer: every change of the inputs, latches and outputs, to one clock."""
 
-from amaranth import Cat, Module, Signal, Value
+from amaranth import Cat, Module, Signal
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from permitline._fabric import registers, words
 from permitline._fabric.tables import INPUTS, OUTPUTS
 
-from .._parts import Data, block_ram, delayed, read_registered, struct
+from .._parts import Data, any_set, block_ram, delayed, read_registered, struct
 from .._registers import ports
 
 EVENT = struct(words.EVENT)
@@ -47,14 +47,10 @@ class Recorder(wiring.Component):
         with m.If(delayed(m, csr.events.read, 2, name="shown")):
             m.d.sync += csr.events.rdata.eq(shown.as_value().word_select(column, 32))
 
-        def any_set(bits: Value, name: str) -> Value:
-            groups = Cat(bits.word_select(n, _GROUP).any() for n in range(len(bits) // _GROUP))
-            return delayed(m, groups, name=name).any()
-
         now = (self.inputs, self.latched, self.permits)
         inputs, latched, permits = (delayed(m, part, name="before") for part in now)
-        changed = any_set(Cat(now) ^ Cat(inputs, latched, permits), "changed")
-        trips = any_set(Cat(self.latched & ~latched, permits & ~self.permits), "trips")
+        changed = any_set(m, Cat(now) ^ Cat(inputs, latched, permits), "changed", _GROUP)
+        trips = any_set(m, Cat(self.latched & ~latched, permits & ~self.permits), "trips", _GROUP)
 
         write = events.write_port()
         guarding = Signal()

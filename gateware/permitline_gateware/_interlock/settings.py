@@ -5,7 +5,7 @@ from amaranth.lib import data, wiring
 from amaranth.lib.wiring import Out
 
 from permitline._fabric import registers, tables
-from permitline._fabric.tables import INPUTS, Setting
+from permitline._fabric.tables import FIXED_ROWS, INPUTS, Setting
 
 from .._parts import Data, delayed, struct
 from .._registers import ports
@@ -26,19 +26,21 @@ SETTINGS = wiring.Signature(
         "readback": Out(struct(tables.READBACK)),
         "input_lanes": Out(data.ArrayLayout(LANE, tables.INPUT_LANES)),
         "output_lanes": Out(data.ArrayLayout(LANE, tables.OUTPUT_LANES)),
+        "flagged": Out(INPUTS),
+        "travel": Out(struct(tables.TRAVEL)),
         "mode_bypass": Out(INPUTS),
         "mode": Out(MODE_BITS),
     }
 )
-_FIXED_ROWS = Setting.OUTPUT_LANES + 1
 
 
 class SettingsLoader(wiring.Component):
     """Loads the fixed rows and then the mode's, round and round, one a clock.
 
     A row that fails its check is not loaded: `unsound` pulses, and the round goes no further.
-    `loaded` is high from the end of the first round until the engine is disabled. `o.mode` changes
-    in the same clock as `o.mode_bypass`, which bypasses every input until it is first loaded.
+    `loaded` is high from the end of the second round until the engine is disabled; during that
+    round the filters run out. `o.mode` changes in the same clock as `o.mode_bypass`, which bypasses
+    every input until it is first loaded.
     """
 
     REGISTERS = (registers.SETTINGS, registers.SEAL, registers.ENGINE, registers.MODE)
@@ -59,17 +61,19 @@ class SettingsLoader(wiring.Component):
         m.submodules.table = table = CheckedTable(registers.SETTINGS, tables.SETTING_WORDS)
         ports.forward(m, self.csr, table)
 
-        turn = Signal(range(_FIXED_ROWS + 1))
+        turn = Signal(range(FIXED_ROWS + 1))
         m.d.sync += [
-            turn.eq(Mux(enable & (turn != _FIXED_ROWS), turn + 1, 0)),
-            table.index.eq(Mux(turn == _FIXED_ROWS, Setting.MODE_BYPASS | self.csr.mode, turn)),
+            turn.eq(Mux(enable & (turn != FIXED_ROWS), turn + 1, 0)),
+            table.index.eq(
+                Mux(turn == FIXED_ROWS, Setting.MODE_BYPASS | self.csr.mode.index, turn)
+            ),
         ]
         latency = ROW_LATENCY + CHECK_LATENCY
         index = delayed(m, table.index, latency, name="index")
         valid = delayed(m, enable, latency + 1, name="valid") & enable
 
         failed = Signal()
-        load = Signal(_FIXED_ROWS + 1)
+        load = Signal(FIXED_ROWS + 1)
         row = delayed(m, table.row, CHECK_LATENCY + 1, name="row")
         m.d.sync += [
             self.unsound.eq(valid & ~table.sound),
@@ -78,10 +82,10 @@ class SettingsLoader(wiring.Component):
         ]
         with m.If(valid & table.sound & ~failed):
             m.d.sync += load.eq(
-                Cat(*(index == fixed for fixed in range(_FIXED_ROWS)), index >= Setting.MODE_BYPASS)
+                Cat(*(index == fixed for fixed in range(FIXED_ROWS)), index >= Setting.MODE_BYPASS)
             )
 
-        rows = [Data(INPUTS, name=f"setting_{number}") for number in range(_FIXED_ROWS)]
+        rows = [Data(INPUTS, name=f"setting_{number}") for number in range(FIXED_ROWS)]
         for number, setting in enumerate(rows):
             with m.If(load[number]):
                 m.d.sync += setting.eq(row)
@@ -93,16 +97,19 @@ class SettingsLoader(wiring.Component):
             o.filter_periods.eq(Cat(rows[Setting.FILTER_PERIODS : Setting.LIMITS])),
             o.limits.eq(rows[Setting.LIMITS]),
             o.readback.eq(rows[Setting.READBACK]),
+            o.flagged.eq(rows[Setting.FLAGGED]),
+            o.travel.eq(rows[Setting.TRAVEL]),
         ]
-        lane_words = Cat(rows[Setting.INPUT_LANES :])
+        lane_words = Cat(rows[Setting.INPUT_LANES : Setting.FLAGGED])
         for number, lane in enumerate((*o.input_lanes, *o.output_lanes)):
             m.d.comb += lane.eq(lane_words.word_select(number, 32))
 
         mode_bypass = Signal(INPUTS, init=-1)
         m.d.comb += o.mode_bypass.eq(mode_bypass)
         mode = delayed(m, index[:MODE_BITS], name="mode")
+        once = Signal()
         with m.If(load[-1]):
-            m.d.sync += [mode_bypass.eq(row), o.mode.eq(mode), self.loaded.eq(1)]
+            m.d.sync += [mode_bypass.eq(row), o.mode.eq(mode), once.eq(1), self.loaded.eq(once)]
         with m.If(~enable):
-            m.d.sync += self.loaded.eq(0)
+            m.d.sync += [once.eq(0), self.loaded.eq(0)]
         return m

@@ -1,23 +1,40 @@
 """Decides which records of other nodes to believe, and when a node is lost."""
 
-from amaranth import Cat, Module, Mux
+from amaranth import Cat, Module, Mux, Signal
 from amaranth.lib import data, wiring
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
-from permitline._fabric.tables import INPUTS, MODES, SOURCES
-from permitline._powerlink.wire import LEFTOVER_BIT
+from permitline._fabric.tables import INPUTS, LOSS_TICKS, MODES, OTHER_MODE_TICKS, SOURCES
+from permitline._powerlink.wire import KNOWN_BIT, SETTLING_BIT
 
 from .._dll.process import HEARD
 from .._parts import Data, delayed, read_registered, ticker
-from .ageing import freshness
-from .settings import MODE_BITS
+from .ageing import ages, union
+from .settings import MODE_BITS, SETTINGS
 
-STATE = data.StructLayout({"faults": INPUTS, "mode": MODE_BITS, "leftover": 1})
+STATE = data.StructLayout({"faults": INPUTS, "unsettled": INPUTS, "mode": MODE_BITS, "settling": 1})
+"""What a record says. `faults` includes every input that is `unsettled`."""
 ACCEPTED = wiring.Signature({"valid": Out(1), "slot": Out(range(SOURCES)), "state": Out(STATE)})
 """`slot` and `state` stay still for at least 60 clocks after `valid`."""
 
 _OTHERS = (1 << SOURCES) - 2
+STATUS = wiring.Signature(
+    {
+        "silent": Out(SOURCES, init=_OTHERS),
+        "lost": Out(SOURCES, init=_OTHERS),
+        "known": Out(SOURCES),
+        "current": Out(SOURCES),
+    }
+)
+"""A bit for each source slot; slot 0 is this node.
+
+A source is `silent` when it has long had no record accepted, or none of this node's mode. `lost`
+latches that until a reset that finds it heard again. `known` says that its last record still
+counts; a reset while it is silent ends that. It is `current` if that record was taken after this
+node's second last PRes, as it is while no frame is lost.
+"""
+_HALF = INPUTS // 2
 
 
 class Sources(wiring.Component):
@@ -26,23 +43,19 @@ class Sources(wiring.Component):
     It must have this network's identity, and a sequence number 1 or 2 past the last one accepted:
     a fault is carried by two records, so a gap of one hides nothing. Any other leaves the source
     to fall `silent`; from then on a record has only to follow the one heard before it.
-
-    `lost` latches `silent` until a `reset` that finds the source heard again. `known` says that a
-    source's last record still counts; a `reset` while it is silent ends that. Slot 0 is this node.
+    `turn` follows each PRes of this node, and `tick` is the one by which sources age.
     """
 
     def __init__(self) -> None:
         super().__init__(
             {
                 "i": In(HEARD),
-                "identity": In(32),
-                "age_period": In(32),
+                "settings": In(SETTINGS),
                 "loaded": In(1),
                 "reset": In(1),
+                "turn": In(1),
                 "o": Out(ACCEPTED),
-                "silent": Out(SOURCES, init=_OTHERS),
-                "lost": Out(SOURCES, init=_OTHERS),
-                "known": Out(SOURCES),
+                "status": Out(STATUS),
                 "tick": Out(1),
                 "stat_identity": Out(1),
                 "stat_sequence": Out(1),
@@ -51,7 +64,7 @@ class Sources(wiring.Component):
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        i, o = self.i, self.o
+        i, o, identity = self.i, self.o, self.settings.limits.identity
         m.submodules.sequences = sequences = Memory(shape=len(i.sequence), depth=SOURCES, init=[])
         previous = read_registered(m, sequences.read_port(), i.slot, i.arriving)
         step = Data(len(i.sequence))
@@ -60,8 +73,8 @@ class Sources(wiring.Component):
             m.d.sync += [
                 step.eq(i.sequence - previous),
                 in_sequence.eq(step.matches(1, 2)),
-                ours.eq((i.identity == self.identity) & (i.mode[:LEFTOVER_BIT] < MODES)),
-                was_silent.eq(self.silent.bit_select(i.slot, 1)),
+                ours.eq((i.identity == identity) & (i.mode[:KNOWN_BIT] < MODES)),
+                was_silent.eq(self.status.silent.bit_select(i.slot, 1)),
             ]
 
         remember = sequences.write_port()
@@ -74,22 +87,37 @@ class Sources(wiring.Component):
         ]
         slot, state = Data(len(o.slot)), Data(STATE)
         m.d.comb += [o.slot.eq(slot), o.state.eq(state)]
+        high, low = i.trailer[:_HALF], i.trailer[_HALF:]
+        flags = Cat(low, Mux(self.settings.travel.long_trailer, high, low))
         with m.If(i.good):
-            heard_state = Cat(i.faults, i.mode[:MODE_BITS], i.mode[LEFTOVER_BIT])
+            heard_state = Cat(i.faults, i.faults & flags, i.mode[:MODE_BITS], i.mode[SETTLING_BIT])
             m.d.sync += [slot.eq(i.slot), state.eq(heard_state)]
-
-        heard = Data(SOURCES)
-        m.d.sync += heard.eq(Mux(o.valid, 1 << slot, 0))
-        # Unconfigured, it ticks in every clock, so nothing stays fresh.
-        tick = delayed(m, ticker(m, self.age_period, self.loaded, name="age"), name="tick")
-        m.d.comb += self.tick.eq(tick)
-        fresh, just_heard = freshness(m, heard, tick)
-
-        reset = delayed(m, self.reset, name="reset")
-        m.d.sync += [
-            self.silent.eq(~fresh & _OTHERS),
-            self.lost.eq(self.silent | Mux(reset, 0, self.lost)),
-            # `silent` falls two clocks after `heard`, and a reset in between must not undo it.
-            self.known.eq(just_heard | self.known & ~Mux(reset, self.silent, 0)),
-        ]
+        self._age(m)
         return m
+
+    def _age(self, m: Module) -> None:
+        o, status = self.o, self.status
+        heard = Data(SOURCES)
+        m.d.sync += heard.eq(Mux(o.valid, 1 << o.slot, 0))
+        agrees = delayed(m, o.state.mode == self.settings.mode, name="agrees")
+
+        # Unconfigured, it ticks in every clock, so nothing stays fresh.
+        period = self.settings.limits.age_period
+        tick = delayed(m, ticker(m, period, self.loaded, name="age"), name="tick")
+        m.d.comb += self.tick.eq(tick)
+        ticks = Signal(range(OTHER_MODE_TICKS))
+        is_last = ticks == OTHER_MODE_TICKS - 1
+        with m.If(tick):
+            m.d.sync += ticks.eq(Mux(is_last, 0, ticks + 1))
+        slow_tick = delayed(m, tick & is_last, name="slow_tick")
+
+        lately = ages(m, heard, tick, LOSS_TICKS, name="age")
+        agreed = union(ages(m, Mux(agrees, heard, 0), slow_tick, 2, name="agreed"))
+        reset = delayed(m, self.reset, name="reset")
+        m.d.comb += status.current.eq(union(ages(m, heard, self.turn, 2, name="turns")))
+        m.d.sync += [
+            status.silent.eq(~(union(lately) & agreed) & _OTHERS),
+            status.lost.eq(status.silent | Mux(reset, 0, status.lost)),
+            # `silent` falls two clocks after `heard`, and a reset in between must not undo it.
+            status.known.eq(lately[0] | status.known & ~Mux(reset, status.silent, 0)),
+        ]

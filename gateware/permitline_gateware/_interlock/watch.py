@@ -11,25 +11,28 @@ from .._parts import Data, block_ram, delayed, read_registered
 from .._registers import ports
 from .sources import ACCEPTED
 
-_ENTRY = data.StructLayout({"faults": INPUTS, "seen": INPUTS})
+_ENTRY = data.StructLayout({"faults": INPUTS, "unsettled": INPUTS, "shown": 1})
 _JOBS = data.StructLayout({"remote": 1, "own": 1, "take": 1})
 _STEPS = 6
+_GROUP = 8
 
 
 class Watch(wiring.Component):
-    """Keeps each source's last faults, and all that it has shown since the ARM last asked.
+    """Keeps each source's last faults, and which inputs were unsettled since the ARM last asked.
 
-    So a fault that comes and goes between two looks of the ARM is not missed. One job runs at a
-    time and takes 7 clocks; `changed` pulses after one that changed a source's faults.
+    So a state that comes and goes between two looks of the ARM is not missed. A look leaves the
+    entry as it is, and the next record starts it afresh. One job runs at a time and takes 7 clocks;
+    `changed` pulses after one that changed what a look would show.
     """
 
-    REGISTERS = (registers.WATCH, registers.WATCH_FAULTS, registers.WATCH_SEEN)
+    REGISTERS = (registers.WATCH, registers.WATCH_FAULTS, registers.WATCH_UNSETTLED)
 
     def __init__(self) -> None:
         super().__init__(
             {
                 "i": In(ACCEPTED),
                 "own_faults": In(INPUTS),
+                "own_unsettled": In(INPUTS),
                 "sent": In(1),
                 "busy": Out(1),
                 "changed": Out(1),
@@ -69,24 +72,25 @@ class Watch(wiring.Component):
         old = read_registered(m, entries.read_port(), slot, step[0])
         new = Data(_ENTRY)
         with m.If(step[2]):
-            arrived = Mux(job.own, self.own_faults, self.i.state.faults)
-            m.d.sync += [
-                new.faults.eq(Mux(job.take, old.faults, arrived)),
-                new.seen.eq(Mux(job.take, 0, old.seen | arrived)),
-            ]
+            faults = Mux(job.own, self.own_faults, self.i.state.faults)
+            unsettled = Mux(job.own, self.own_unsettled, self.i.state.unsettled)
+            unsettled |= faults ^ old.faults | Mux(old.shown, 0, old.unsettled)
+            m.d.sync += new.eq(
+                Mux(job.take, Cat(old.faults, old.unsettled, 1), Cat(faults, unsettled))
+            )
         write = entries.write_port()
         m.d.comb += [write.addr.eq(slot), write.data.eq(new), write.en.eq(step[3])]
 
         taken = Data(_ENTRY)
-        m.d.comb += [csr.watch_faults.eq(taken.faults), csr.watch_seen.eq(taken.seen)]
+        m.d.comb += [csr.watch_faults.eq(taken.faults), csr.watch_unsettled.eq(taken.unsettled)]
         with m.If(delayed(m, step[2] & job.take, name="taking")):
             m.d.sync += taken.eq(old)
 
-        differences = Data(INPUTS // 16)
+        differences = Data(INPUTS // _GROUP)
         with m.If(step[3]):
-            changes = old.faults ^ new.faults
+            changes = old.faults ^ new.faults | old.unsettled ^ new.unsettled
             m.d.sync += differences.eq(
-                Cat(changes.word_select(n, 16).any() for n in range(len(differences)))
+                Cat(changes.word_select(n, _GROUP).any() for n in range(len(differences)))
             )
         m.d.sync += self.changed.eq(step[4] & differences.any())
         return m

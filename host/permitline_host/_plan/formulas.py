@@ -43,7 +43,7 @@ def network_figures(
     resets_ns = [
         (0 if source.device else network.scan_of(source.node) * SLOW)
         + hops.to_image_ns(source.node, sink.node, faulting=False)
-        + hops.release_ns(sink.node)
+        + responses.release_ns(source.node, sink)
         + _devices_ns(hops, [source], [sink])
         for source, sink in ends
     ]
@@ -57,6 +57,7 @@ def network_figures(
         "local_response_ns": local and local.bound.ns(),
         "end_to_end_ns": end_to_end_ns(plan, longest_table(plant, name)) + added_ns,
         "lost_node_ns": _longest([*(hops.loss_ns(*pair) for pair in pairs), *foreign_ns]),
+        "other_mode_ns": _longest(hops.other_mode_ns(*pair) for pair in pairs),
         "cut_off_ns": _longest(map(hops.cut_off_ns, network.own_nodes)),
         "auto_reset_ns": _longest(resets_ns),
         "phases": _phases(plan),

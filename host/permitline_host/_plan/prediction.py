@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from permitline._fabric.compiler import compiled_plan, longest_table
+from permitline._fabric.compiler import compiled_plan, longest_table, trailer_bytes
 from permitline._layout import Medium
 from permitline._required import judge
 from permitline._response import Responses, RuleResponse
@@ -16,7 +16,7 @@ from permitline._timing import NetworkPlan, plan_network
 from permitline.errors import InputError
 from permitline.plant import MN_NODE, Network, Plant
 
-from . import formulas, spurious, thesis
+from . import formulas, guarantees, spurious, thesis
 from .layouts import LAYOUTS
 from .model import Outcome, Setup, simulate
 
@@ -62,13 +62,18 @@ def predict(plant: Plant, options: Options) -> dict[str, Any]:
     if all(_speed(network, Options()) == options.speed for network in plant.networks):
         options = replace(options, speed=None)
     networks = [_varied(network, options) for network in plant.networks]
-    rules: list[RuleResponse] = []
+    rules: list[dict[str, Any]] = []
+    guaranteed: dict[str, Any] = {}
     if options.profile == "thesis":
         figures = [_by_thesis(plant, network, options) for network in networks]
     else:
         responses = Responses(plant, {n.name: _own_plan(plant, n, options) for n in networks})
         figures = [_by_permitline(plant, network, responses, options) for network in networks]
-        rules = responses.rules()
+        rules = [
+            {**_rule(each), "outputs": guarantees.of_rule(plant, responses, each.rule)}
+            for each in responses.rules()
+        ]
+        guaranteed = guarantees.of_plant(plant, responses)
     return {
         "format": 1,
         "kind": "predicted",
@@ -93,7 +98,8 @@ def predict(plant: Plant, options: Options) -> dict[str, Any]:
             }
             for network, own in zip(networks, figures, strict=True)
         },
-        "rules": [_rule(response) for response in rules],
+        "rules": rules,
+        **guaranteed,
         "thesis": thesis.published() if options.profile == "thesis" else None,
         "spurious_trips": (
             None if options.profile == "thesis" else spurious.plant_trips(figures, options.ber)
@@ -124,7 +130,7 @@ def _plan(plant: Plant, network: Network, options: Options) -> NetworkPlan:
         plant,
         network,
         rule_rows=longest_table(plant, network.name),
-        medium=Medium(8e9 / SPEEDS[_speed(network, options)]),
+        medium=Medium(8e9 / SPEEDS[_speed(network, options)], trailer_bytes(plant, network.name)),
         layout=LAYOUTS[options.layout](network),
     )
 

@@ -66,7 +66,6 @@ class Keeper:
         self._number = 0
         if path.exists():
             self._resume(path)
-        node.interlock.mode = node.plant.modes.index(self._mode.mode)
         self.writer = StateWriter(path)
 
     def _resume(self, path: Path) -> None:
@@ -77,6 +76,7 @@ class Keeper:
             self._notice(f"the kept state was set aside as {aside.name}, since {error.cause}")
             return
         self._mode = self._asked_mode = state.mode
+        self._application._kept_mode = state.mode.mode
         _log.info("the kept mode is %s%s", state.mode.mode, _signature(state.mode))
         for kept in state.bypasses:
             self._bypasses[kept.signal] = Followed.resumed(kept, state, self._clocks)
@@ -274,7 +274,7 @@ class KeepingApplication(NodeApplication):
         super().__init__(bus, plant, network, MN, tap=tap)
         self.keeper = Keeper(self, super().submit, path, clocks)
 
-    def submit(self, command: Command) -> Ticket:
+    def submit(self, command: Command, *, age_ns: int = 0) -> Ticket:
         return self.keeper.submit(command)
 
     @property

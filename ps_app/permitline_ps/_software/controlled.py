@@ -67,6 +67,7 @@ class Controlled:
             else (message, frame[wire.DESTINATION.offset]) == (Message.PREQ, phase.node)
         ):
             self._had_poll = min(self._had_poll + 1, 2)
+            self._thresholds.polled()
             self._pres_ns = file.now_ns + chain.enable * chain.time * CLOCK_NS
             self._respond()
 

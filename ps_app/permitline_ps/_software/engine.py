@@ -13,20 +13,21 @@ from .._waiting import NEVER
 from . import rules
 from .file import RegisterFile
 from .inputs import Inputs, bits
+from .permits import ALL_OUTPUTS, Permits
 from .recorder import Recorder
-from .rules import ALL_INPUTS, Settings, UnsoundTable, View
-from .sources import Gateway, Sources
+from .rules import ALL_INPUTS, Settings, UnsoundTable, Verdict, View
+from .sources import Gateway, Sources, trailer_of
 
 _TABLES = (reg.SETTINGS, reg.LOCAL_RULES, reg.NETWORK_RULES)
 _HEALTH = reg.ENGINE_STATUS.layout.mask("running", "table_fault", "readback_fault")
-_UNKNOWN = View(0, True, False)
+_UNKNOWN = View(0, lost=True, in_step=False)
+_UNCONFIGURED = Verdict(0, ALL_OUTPUTS, 0)
 
 
 class Engine:
     """`update` must be called at `due_ns`, with that time, before anything later happens."""
 
     def __init__(self, file: RegisterFile, on_permits: Callable[[int], None]) -> None:
-        self.permits = 0
         self.running = False
         self.due_ns = NEVER
         self._file = file
@@ -34,11 +35,12 @@ class Engine:
         self._inputs = Inputs(file)
         self._sources = Sources(file)
         self._gateway = Gateway()
+        self._outputs = Permits(file)
         self._recorder = Recorder(file)
         self._settings = Settings()
         self._lanes: list[list[SimpleNamespace]] = []
         self._pins = self._sequence = 0
-        self._operational = self._loaded = self._table_fault = False
+        self._operational = self._loaded = self._table_fault = self._starting = False
         self._stopped = True
         self._alive_until_ns = file.now_ns
         self._forced = (0, 0)
@@ -49,9 +51,14 @@ class Engine:
         file.on_write(self._kick, reg.WATCHDOG)
         file.on_write(self._reset, reg.RESET)
         file.on_write(self._inputs.bypass, reg.BYPASS_SET)
+        file.on_write(self._outputs.release, reg.RELEASE)
         causes = (reg.ENGINE, reg.SEAL, reg.MODE, reg.RESET, reg.BYPASS_SET, reg.PS_PERMIT)
-        file.on_write(lambda _: self.update(), *causes)
+        file.on_write(lambda _: self.update(), *causes, reg.ON_RELEASE, reg.RELEASE)
         self.update()
+
+    @property
+    def permits(self) -> int:
+        return self._outputs.pins
 
     def set_pins(self, levels: int) -> None:
         self._pins = levels
@@ -73,25 +80,29 @@ class Engine:
         if not self._loaded:
             return
         changed = self._gateway.hear(frame, self._file.now_ns, self._settings)
-        if (slot and self._sources.hear(slot, frame, self._settings)) or changed:
+        if (slot and self._sources.hear(slot, frame, self._settings, self._inputs.mode)) or changed:
             self.update()
         else:
             self._plan()
 
-    def take_record(self) -> list[tuple[wire.Span, int]]:
-        inputs = self._inputs
+    def take_record(self, frame_bytes: int) -> list[tuple[wire.Span, int]]:
+        inputs, settings, file = self._inputs, self._settings, self._file
+        faults, unsettled = inputs.faults | inputs.unsettled, inputs.unsettled
+        flags = file.fields(reg.MODE).known << wire.KNOWN_BIT | inputs.settling << wire.SETTLING_BIT
+        trailer = wire.Span(frame_bytes - wire.LONG_TRAILER_BYTES, wire.LONG_TRAILER_BYTES)
         record = [
-            (wire.RECORD_FAULTS, inputs.faults),
+            (wire.RECORD_FAULTS, faults),
             (wire.RECORD_PERMITS, self.permits),
-            (wire.RECORD_IDENTITY, self._settings.limits.identity),
+            (wire.RECORD_IDENTITY, settings.limits.identity),
             (wire.RECORD_SEQUENCE, self._sequence % (1 << 8 * wire.RECORD_SEQUENCE.size)),
-            (wire.RECORD_MODE, inputs.mode | inputs.leftover << wire.LEFTOVER_BIT),
-            (wire.RECORD_ACKNOWLEDGE, self._file[reg.ACKNOWLEDGE]),
+            (wire.RECORD_MODE, inputs.mode | flags),
+            (wire.RECORD_ACKNOWLEDGE, file[reg.ACKNOWLEDGE]),
+            (trailer, trailer_of(unsettled & settings.flagged, settings)),
         ]
         self._sequence += 1
-        if inputs.sent():
+        if any([inputs.sent(), self._sources.turn(), self._outputs.turn()]):
             self.update()
-        self._sources.note(0, inputs.faults)
+        self._sources.note(0, faults, unsettled)
         return record
 
     def lane_bytes(self, node: int) -> list[tuple[wire.Span, int]]:
@@ -113,11 +124,13 @@ class Engine:
         file.locked = _TABLES
         settings, *lanes = (file.memories[table.name] for table in _TABLES)
         try:
-            mode = file[reg.MODE]
+            mode = file.fields(reg.MODE).index
             bypassed = rules.checked_row(settings, SETTING_WORDS, Setting.MODE_BYPASS + mode, seal)
             self._settings = rules.read_settings(settings, seal)
+            if mode != self._inputs.mode:
+                self._outputs.hold_all()
             self._inputs.set_mode(mode, bypassed)
-            self._loaded = True
+            self._starting, self._loaded = not self._loaded, True
             # They are locked, and reading them again for a change of mode would delay the cycle.
             self._lanes = self._lanes or [rules.read_rules(lane, seal) for lane in lanes]
         except UnsoundTable:
@@ -130,9 +143,16 @@ class Engine:
 
     def _reset(self, word: int) -> None:
         which = reg.RESET.layout.unpack(word)
-        self._inputs.reset(ALL_INPUTS if which.all else 1 << which.channel)
-        if which.all:
+        if not which.all:
+            self._inputs.reset(1 << which.channel)
+            return
+        guarded = self._file.fields(reg.NODE_ONSETS)
+        if not which.but_inputs:
+            self._inputs.reset(ALL_INPUTS)
+        if not (which.but_losses or guarded.loss):
             self._sources.reset()
+            self._outputs.reset()
+        if not (which.but_stop or guarded.stop):
             self._file[reg.DISCREPANCY] = self._stuck
             self._stopped = False
 
@@ -140,29 +160,41 @@ class Engine:
 
     def update(self) -> None:
         file, settings, inputs = self._file, self._settings, self._inputs
-        for heard in (self._sources.heard, self._gateway.heard):
+        for heard in (self._sources.heard, self._sources.agreed, self._gateway.heard):
             heard.age(file.now_ns if self._loaded else NEVER)
-        self._sources.update()
+        if self._sources.update():
+            self._note_onset(loss=1)
         unhealthy = self._gateway.levels(self._pins, settings) ^ settings.healthy
-        inputs.update(ALL_INPUTS if file.fields(reg.ENGINE).test else unhealthy, settings)
+        unhealthy = ALL_INPUTS if file.fields(reg.ENGINE).test else unhealthy
+        if onsets := inputs.update(unhealthy, settings, self._starting):
+            self._note_onset(onsets)
+        self._starting = False
         self._compare_readback()
         self._supervise()
 
-        inhibit, hold = self._run_lanes()
         allowed = 0 if self._stopped else settings.limits.outputs & file[reg.PS_PERMIT]
-        before, self.permits = self.permits, (self.permits | ~hold) & allowed & ~inhibit
-        file[reg.PERMIT] = self.permits
+        before = self.permits
+        self._outputs.update(*self._run_lanes(), allowed, settings)
         self._compare_readback()
         self._recorder.note(inputs.live, inputs.faults, self.permits)
         self._plan()
         if self.permits != before:
             self._on_permits(self.permits)
 
+    def _note_onset(self, inputs: int = 0, **others: int) -> None:
+        file = self._file
+        file[reg.ONSETS] |= inputs
+        file[reg.NODE_ONSETS] |= reg.NODE_ONSETS.layout.pack(**others)
+        file[reg.ONSET_TICKS] = file.ticks()
+        file.interrupt("onset")
+
     def _plan(self) -> None:
         times_ns = (
             self._alive_until_ns,
             self._inputs.due_ns,
+            self._outputs.due_ns,
             self._sources.heard.due_ns,
+            self._sources.agreed.due_ns,
             self._gateway.heard.due_ns,
             *self._differ_ends_ns.values(),
         )
@@ -174,7 +206,10 @@ class Engine:
         configured = self._loaded and not self._table_fault
         alive = file.now_ns < self._alive_until_ns
         readback_fault = bool(file[reg.DISCREPANCY])
+        before = file.fields(reg.ENGINE_STATUS)
         self.running = configured and alive and self._operational and not readback_fault
+        if (before.running and not self.running) or (readback_fault and not before.readback_fault):
+            self._note_onset(stop=1)
         self._stopped |= not self.running
         status = reg.ENGINE_STATUS.layout.pack(
             configured=configured,
@@ -189,17 +224,20 @@ class Engine:
             file.interrupt("engine")
         file[reg.ENGINE_STATUS] = status
 
-    def _run_lanes(self) -> tuple[int, int]:
+    def _run_lanes(self) -> tuple[Verdict, Verdict]:
         if not self._lanes:
-            return -1, -1
+            return _UNCONFIGURED, _UNCONFIGURED
         inputs, (local, network) = self._inputs, self._lanes
-        own = View(inputs.faults, False, not inputs.leftover)
-        here = rules.run_lane(local, inputs.mode, lambda slot: _UNKNOWN if slot else own)
+        # Every state is evaluated, so only a wide row finds an input of this node unsettled.
+        own = (View(inputs.faults), View(inputs.faults, inputs.wide))
+        here = rules.run_lane(local, inputs.mode, lambda slot, _: _UNKNOWN if slot else own[0])
         there = rules.run_lane(
-            network, inputs.mode, lambda s: self._sources.view(s, inputs.mode) if s else own
+            network,
+            inputs.mode,
+            lambda s, wide: self._sources.view(s, inputs.mode) if s else own[wide],
         )
-        self._file[reg.INHIBIT] = here[0] | there[0]
-        return here[0] | there[0], here[1] | there[1]
+        self._file[reg.INHIBIT] = here.inhibit | there.inhibit
+        return here, there
 
     def _compare_readback(self) -> None:
         now_ns, (mask, levels), checked = self._file.now_ns, self._forced, self._settings.readback

@@ -29,6 +29,10 @@ class Thresholds:
     def clear(self) -> None:
         self._counts.clear()
 
+    def polled(self) -> None:
+        if self._file[reg.POLLS_SUFFICE]:
+            self._counts.pop("lost_soc", None)
+
     def end_cycle(self, *symptoms: str) -> None:
         file = self._file
         file.count("cycles")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from permitline._fabric import registers as reg
-from permitline._fabric.tables import BYPASS_BITS, BYPASS_UNIT_CLOCKS, CLOCK_NS
+from permitline._fabric.tables import BYPASS_BITS, BYPASS_UNIT_CLOCKS, CLOCK_NS, INPUTS
 
 from .._waiting import NEVER
 from .file import RegisterFile
@@ -22,42 +22,54 @@ def bits(value: int) -> Iterator[int]:
 
 
 class Inputs:
-    """A fault stays until two PRes have carried it, and a manual one until a reset as well."""
+    """A manual input stays faulted until a reset, and a change counts until two PRes have it."""
 
     def __init__(self, file: RegisterFile) -> None:
         self.live = self.faults = 0
         self.mode = 0
-        self.leftover = False
-        """`faults` still holds one that only the mode before this one counted."""
         self.due_ns = NEVER
         self._file = file
         self._mode_bypass = ALL_INPUTS
         self._filter_ends_ns: dict[int, int] = {}
         self._bypass_ends_ns: dict[int, int] = {}
-        self._active = self._latched = self._unsent = self._sent_once = 0
+        self._active = self._latched = 0
+        self._changes = [0, 0, 0]
+        """Since the last PRes, and between those before. The bit above the inputs is the mode."""
         file.on_window_read(reg.BYPASS_LEFT, self._bypass_left)
 
+    @property
+    def unsettled(self) -> int:
+        return (self._changes[0] | self._changes[1]) & ALL_INPUTS
+
+    @property
+    def wide(self) -> int:
+        return self.unsettled | self._changes[2] & ALL_INPUTS
+
+    @property
+    def settling(self) -> bool:
+        return bool((self._changes[0] | self._changes[1]) >> INPUTS)
+
     def set_mode(self, mode: int, bypassed: int) -> None:
-        self.leftover |= mode != self.mode
+        self._changes[0] |= (mode != self.mode) << INPUTS
         self.mode, self._mode_bypass = mode, bypassed
 
     def bypass(self, channel: int) -> None:
         self._bypass_ends_ns[channel] = self._file.now_ns + self._file[reg.BYPASS_TIME] * _UNIT_NS
 
     def reset(self, inputs: int) -> None:
-        self._latched &= ~inputs
+        self._latched &= ~inputs | self._file[reg.ONSETS]
 
     def sent(self) -> bool:
-        """A PRes has taken the faults. Returns whether that may have ended one."""
-        before = (self._unsent, self._sent_once)
-        self._unsent, self._sent_once = self._active, self._unsent
-        return before != (self._unsent, self._sent_once)
+        """A PRes has taken the record. Returns whether that may have settled anything."""
+        before, self._changes = self._changes, [0, *self._changes[:-1]]
+        return any(before)
 
-    def update(self, unhealthy: int, settings: Settings) -> None:
+    def update(self, unhealthy: int, settings: Settings, starting: bool) -> int:
+        """Returns the onsets. A filter that is `starting` takes its input for long unhealthy."""
         file, now_ns = self._file, self._file.now_ns
         self.live = unhealthy
         self._filter_ends_ns = {
-            channel: self._filter_ends_ns.get(channel, now_ns + time_ns)
+            channel: now_ns if starting else self._filter_ends_ns.get(channel, now_ns + time_ns)
             for inputs, time_ns in settings.filters
             for channel in bits(inputs & unhealthy)
         }
@@ -68,12 +80,12 @@ class Inputs:
         self.due_ns = min((NEVER, *filtering.values(), *ends_ns.values()))
 
         bypassed = sum(1 << channel for channel in ends_ns) & settings.bypassable
-        self._active = self.live & ~(bypassed | self._mode_bypass)
+        was_active, self._active = self._active, self.live & ~(bypassed | self._mode_bypass)
         self._latched = (self._latched | self._active) & settings.manual
-        self._unsent |= self._active
-        self.faults = self._latched | self._unsent | self._sent_once
-        self.leftover &= bool(self.faults & ~self._latched & self._mode_bypass)
+        before, self.faults = self.faults, self._latched | self._active
+        self._changes[0] |= before ^ self.faults
         file[reg.LIVE], file[reg.LATCHED], file[reg.BYPASSED] = self.live, self.faults, bypassed
+        return self._active & ~was_active & settings.manual
 
     def _bypass_left(self, channel: int) -> int:
         left_ns = self._bypass_ends_ns.get(channel, 0) - self._file.now_ns

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from permitline._fabric import tables
 from permitline._fabric.bits import from_words, to_words
-from permitline._fabric.tables import ROW_STRIDE_WORDS, SETTING_WORDS, Setting, Start
+from permitline._fabric.tables import ROW_STRIDE_WORDS, SETTING_WORDS, Reading, Setting, Start
 
 ALL_INPUTS = (1 << tables.INPUTS) - 1
 _SIGN = 1 << tables.RULE_ROW["bias"].width - 1
@@ -20,11 +20,28 @@ class UnsoundTable(Exception):
 
 
 class View(NamedTuple):
-    """A source as a lane sees it. `in_step` says that its faults are all of this node's mode."""
+    """A source as a lane sees it. `in_step` says that its record is new, and all of this mode."""
 
     faults: int
-    lost: bool
-    in_step: bool
+    unsettled: int = 0
+    lost: bool = False
+    silent: bool = False
+    in_step: bool = True
+
+    def read(self, reading: int) -> int:
+        if reading == Reading.MAYBE:
+            return self.faults | self.unsettled
+        if reading == Reading.SURELY:
+            return 0 if self.silent else self.faults & ~self.unsettled
+        return self.unsettled
+
+
+class Verdict(NamedTuple):
+    """The outputs that a pass inhibits, keeps from returning, and keeps so until a reset."""
+
+    inhibit: int
+    hold: int
+    bar: int
 
 
 @dataclass(frozen=True)
@@ -38,6 +55,8 @@ class Settings:
     """The inputs of each filter class, and its time in ns."""
     limits: SimpleNamespace = field(default_factory=lambda: tables.LIMITS.unpack(0))
     readback: SimpleNamespace = field(default_factory=lambda: tables.READBACK.unpack(0))
+    flagged: int = 0
+    travel: SimpleNamespace = field(default_factory=lambda: tables.TRAVEL.unpack(0))
     input_lanes: tuple[tuple[int, SimpleNamespace], ...] = ()
     output_lanes: tuple[tuple[int, SimpleNamespace], ...] = ()
     """The lanes in use, with their numbers."""
@@ -52,7 +71,7 @@ def checked_row(memory: Sequence[int], words: int, index: int, seal: int) -> int
 
 
 def read_settings(memory: Sequence[int], seal: int) -> Settings:
-    rows = [checked_row(memory, SETTING_WORDS, i, seal) for i in range(Setting.OUTPUT_LANES + 1)]
+    rows = [checked_row(memory, SETTING_WORDS, i, seal) for i in range(tables.FIXED_ROWS)]
     words = [word for row in rows for word in to_words(row, SETTING_WORDS)]
 
     def lanes(first: Setting, count: int) -> tuple[tuple[int, SimpleNamespace], ...]:
@@ -74,6 +93,8 @@ def read_settings(memory: Sequence[int], seal: int) -> Settings:
         filters=tuple(filters),
         limits=tables.LIMITS.unpack(rows[Setting.LIMITS]),
         readback=tables.READBACK.unpack(rows[Setting.READBACK]),
+        flagged=rows[Setting.FLAGGED],
+        travel=tables.TRAVEL.unpack(rows[Setting.TRAVEL]),
         input_lanes=lanes(Setting.INPUT_LANES, tables.INPUT_LANES),
         output_lanes=lanes(Setting.OUTPUT_LANES, tables.OUTPUT_LANES),
     )
@@ -89,24 +110,26 @@ def read_rules(memory: Sequence[int], seal: int) -> list[SimpleNamespace]:
 
 
 def run_lane(
-    rows: Sequence[SimpleNamespace], mode: int, view: Callable[[int], View]
-) -> tuple[int, int]:
-    """The outputs that one pass inhibits, and those that it keeps from returning."""
-    total = result = inhibit = hold = 0
+    rows: Sequence[SimpleNamespace], mode: int, view: Callable[[int, bool], View]
+) -> Verdict:
+    """One pass. `view` takes a row's source slot, and whether the row is wide."""
+    total = result = inhibit = hold = bar = 0
     stack = [0] * tables.STACK_DEPTH
     for row in rows:
-        faults, lost, in_step = view(row.source)
+        source = view(row.source, row.wide)
         if row.start == Start.PUSH:
             stack, total = [*stack[1:], total], 0
         elif row.start == Start.POP:
             stack, total = [0, *stack[:-1]], stack[-1]
         elif row.start == Start.ZERO:
             total = 0
-        total += (row.mask & faults).bit_count() + (row.modes >> mode & 1) + row.bias
-        total += row.carry & result
+        hits = row.mask & source.read(row.reading)
+        total += hits.bit_count() + (row.modes >> mode & 1) + row.bias + (row.carry & result)
         result = (not total & _SIGN) ^ row.invert
-        if (row.emit and result) or (lost and row.relies >> mode & 1):
+        if (row.emit and result) or (source.lost and row.relies >> mode & 1):
             inhibit |= row.outputs
-        if not in_step:
+        if source.lost and hits:
+            bar |= row.outputs
+        if (row.holds and result) or not source.in_step:
             hold |= row.outputs
-    return inhibit, hold
+    return Verdict(inhibit, hold | bar, bar)

@@ -61,7 +61,7 @@ class Sender:
         frame = fields(words.FRAME, word)
         data = bytearray(self._templates[4 * frame.address : 4 * frame.address + frame.length])
         for (offset, size), value in (*live, *self._live(frame.kind, data)):
-            if value and offset < len(data):
+            if value and 0 <= offset < len(data):
                 place = slice(offset, offset + size)
                 value |= int.from_bytes(data[place], "little")
                 data[place] = value.to_bytes(size, "little")[: len(data) - offset]
@@ -82,6 +82,6 @@ class Sender:
         if kind == Kind.RESPONSE:
             return [request, (wire.RESPONSE_STATE, state)]
         if kind in (Kind.PRES, Kind.PRES_RECORD):
-            record = engine.take_record() if kind == Kind.PRES_RECORD else []
+            record = engine.take_record(len(data)) if kind == Kind.PRES_RECORD else []
             return [(wire.STATE, state), ready, request, *record]
         return []

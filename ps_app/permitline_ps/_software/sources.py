@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from permitline._fabric import registers as reg
 from permitline._fabric import tables
+from permitline._fabric.tables import LOSS_TICKS
 from permitline._powerlink import wire
 
 from .._waiting import NEVER
@@ -12,7 +13,7 @@ from .rules import Settings, View
 
 _OTHERS = (1 << tables.SOURCES) - 2
 _SEQUENCES = 1 << 8 * wire.RECORD_SEQUENCE.size
-_LEFTOVER = 1 << wire.LEFTOVER_BIT
+_HALF = tables.INPUTS // 2
 
 
 class Freshness:
@@ -26,9 +27,9 @@ class Freshness:
     def due_ns(self) -> int:
         return min(self._ends_ns.values(), default=NEVER)
 
-    def hear(self, number: int, now_ns: int, settings: Settings) -> bool:
+    def hear(self, number: int, now_ns: int, settings: Settings, ticks: int = LOSS_TICKS) -> bool:
         """Returns whether it was not fresh before."""
-        lasts_ns = tables.LOSS_TICKS * settings.limits.age_period * tables.CLOCK_NS
+        lasts_ns = ticks * settings.limits.age_period * tables.CLOCK_NS
         self._ends_ns[number] = now_ns + lasts_ns
         before, self.fresh = self.fresh, self.fresh | 1 << number
         return before != self.fresh
@@ -47,57 +48,93 @@ class Sources:
 
     def __init__(self, file: RegisterFile) -> None:
         self.heard = Freshness()
+        self.agreed = Freshness()
+        """Those that were lately heard in this node's mode."""
         self._file = file
+        self._turns = [0, 0]
+        """The slots heard since this node's last PRes, and between that and the one before."""
         self._sequences = [0] * tables.SOURCES
-        self._states: dict[int, tuple[int, int]] = {}
-        """The faults and the mode byte of each source whose last record still counts."""
-        self._watched = [(0, 0)] * tables.SOURCES
+        self._states: dict[int, tuple[int, int, int]] = {}
+        """Faults, unsettled inputs and mode byte of each source whose last record still counts."""
+        self._watched = [(0, 0, False)] * tables.SOURCES
         file[reg.SILENT] = file[reg.LOST] = _OTHERS
         file.on_write(self._show, reg.WATCH)
 
-    def hear(self, slot: int, frame: bytes, settings: Settings) -> bool:
+    def hear(self, slot: int, frame: bytes, settings: Settings, own_mode: int) -> bool:
         """Returns whether the lanes may see anything new."""
-        file, mode = self._file, wire.RECORD_MODE.get(frame)
+        file, mode = self._file, wire.RECORD_MODE.get(frame) & ~(1 << wire.KNOWN_BIT)
         is_ours = wire.RECORD_IDENTITY.get(frame) == settings.limits.identity
-        if not is_ours or mode & ~_LEFTOVER >= tables.MODES:
+        number = mode & ~(1 << wire.SETTLING_BIT)
+        if not is_ours or number >= tables.MODES:
             file.count("record_identity")
             return False
         sequence = wire.RECORD_SEQUENCE.get(frame)
         if (sequence - self._sequences[slot]) % _SEQUENCES not in (1, 2):
-            if self.heard.fresh >> slot & 1:
+            if not file[reg.SILENT] >> slot & 1:
                 file.count("record_sequence")
             else:
                 self._sequences[slot] = sequence
             return False
         self._sequences[slot] = sequence
-        before, state = self._states.get(slot), (wire.RECORD_FAULTS.get(frame), mode)
+        faults = wire.RECORD_FAULTS.get(frame)
+        state = (faults, faults & _flags_of(frame, settings), mode)
+        is_new = state != self._states.get(slot) or not self._is_current(slot)
         self._states[slot] = state
-        self.note(slot, state[0])
-        return self.heard.hear(slot, file.now_ns, settings) or state != before
+        self._turns[0] |= 1 << slot
+        self.note(slot, *state[:2])
+        if number == own_mode:
+            is_new |= self.agreed.hear(slot, file.now_ns, settings, 2 * tables.OTHER_MODE_TICKS)
+        return self.heard.hear(slot, file.now_ns, settings) or is_new
 
-    def update(self) -> None:
-        self._file[reg.SILENT] = ~self.heard.fresh & _OTHERS
-        self._file[reg.LOST] |= self._file[reg.SILENT]
+    def turn(self) -> bool:
+        """This node has sent a PRes. Returns whether that has left a source behind."""
+        left_behind = self._turns[1] & ~self._turns[0]
+        self._turns = [0, self._turns[0]]
+        return bool(left_behind)
+
+    def update(self) -> bool:
+        """Returns whether a source has fallen silent."""
+        file, before = self._file, self._file[reg.SILENT]
+        file[reg.SILENT] = ~(self.heard.fresh & self.agreed.fresh) & _OTHERS
+        file[reg.LOST] |= file[reg.SILENT]
+        return bool(file[reg.SILENT] & ~before)
 
     def reset(self) -> None:
         silent = self._file[reg.LOST] = self._file[reg.SILENT]
         self._states = {n: state for n, state in self._states.items() if not silent >> n & 1}
 
     def view(self, slot: int, mode: int) -> View:
-        faults, its_mode = self._states.get(slot, (0, None))
-        in_step = bool(self._file[reg.SILENT] >> slot & 1) or its_mode == mode
-        return View(faults, bool(self._file[reg.LOST] >> slot & 1), in_step)
+        faults, unsettled, its_mode = self._states.get(slot, (0, 0, None))
+        lost, silent = (bool(self._file[each] >> slot & 1) for each in (reg.LOST, reg.SILENT))
+        in_step = silent or (its_mode == mode and self._is_current(slot))
+        return View(faults, unsettled, lost, silent, in_step)
 
-    def note(self, slot: int, faults: int) -> None:
-        """For the application's own rules, which must miss no fault between two looks."""
-        before, seen = self._watched[slot]
-        self._watched[slot] = (faults, seen | faults)
-        if faults != before:
+    def note(self, slot: int, faults: int, unsettled: int) -> None:
+        """For the application's own rules, which must miss no state between two looks."""
+        before, was_unsettled, shown = self._watched[slot]
+        unsettled |= faults ^ before | (0 if shown else was_unsettled)
+        self._watched[slot] = (faults, unsettled, False)
+        if (faults, unsettled) != (before, was_unsettled):
             self._file.interrupt("watch")
 
+    def _is_current(self, slot: int) -> bool:
+        return bool((self._turns[0] | self._turns[1]) >> slot & 1)
+
     def _show(self, slot: int) -> None:
-        self._file[reg.WATCH_FAULTS], self._file[reg.WATCH_SEEN] = self._watched[slot]
-        self._watched[slot] = (self._watched[slot][0], 0)
+        faults, unsettled, _ = self._watched[slot]
+        self._file[reg.WATCH_FAULTS], self._file[reg.WATCH_UNSETTLED] = faults, unsettled
+        self._watched[slot] = (faults, unsettled, True)
+
+
+def trailer_of(flags: int, settings: Settings) -> int:
+    """The last `LONG_TRAILER_BYTES` of a PRes, as far as the trailer has a say in them."""
+    high, low = divmod(flags, 1 << _HALF)
+    return low << _HALF | high if settings.travel.long_trailer else (low | high) << _HALF
+
+
+def _flags_of(frame: bytes, settings: Settings) -> int:
+    low, high = divmod(int.from_bytes(frame[-wire.LONG_TRAILER_BYTES :], "little"), 1 << _HALF)
+    return (high if settings.travel.long_trailer else low) << _HALF | low
 
 
 class Gateway:

@@ -22,6 +22,7 @@ _RECORD = {
     "faults": wire.RECORD_FAULTS,
     "permits": wire.RECORD_PERMITS,
 }
+_FIELDS = _RECORD | {"unsettled": wire.Span(wire.RECORD_END, wire.SHORT_TRAILER_BYTES)}
 PATIENCE = 50
 """Clocks for which the MN waits for a reply to start: 400 ns."""
 
@@ -36,14 +37,16 @@ class Record:
     acknowledge: int = 0
     faults: int = 0
     permits: int = 0
+    unsettled: int = 0
+    """The flags of its short trailer."""
 
     @classmethod
     def of(cls, burst: Burst) -> "Record":
-        return cls(**{name: span.get(burst.data) for name, span in _RECORD.items()})
+        return cls(**{name: span.get(burst.data) for name, span in _FIELDS.items()})
 
     def payload(self) -> bytes:
-        data = bytearray(wire.RECORD_END)
-        for name, span in _RECORD.items():
+        data = bytearray(wire.MIN_FRAME_BYTES)
+        for name, span in _FIELDS.items():
             span.put(data, getattr(self, name))
         return bytes(data[wire.PAYLOAD_OFFSET :])
 

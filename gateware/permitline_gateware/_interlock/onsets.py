@@ -1,0 +1,54 @@
+"""Dates the last cause of any latch, so that a reset can spare those that came after it."""
+
+from amaranth import Module
+from amaranth.lib import wiring
+from amaranth.lib.wiring import In, Out
+
+from permitline._fabric import registers
+from permitline._fabric.tables import INPUTS, SOURCES
+from permitline._fabric.words import TICK_BITS
+
+from .._parts import any_set, delayed
+from .._registers import ports
+from .latch import RESETS
+
+
+class Onsets(wiring.Component):
+    """`stamped` pulses, and ONSET_TICKS takes `ticks`, within 4 clocks of any onset.
+
+    Those are the bits of `inputs`, a source that falls `silent`, and the start of a `stop` of
+    either kind. `granted` is `asked` a clock later, less what NODE_ONSETS guards.
+    """
+
+    REGISTERS = (registers.NODE_ONSETS, registers.ONSET_TICKS)
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "inputs": In(INPUTS),
+                "silent": In(SOURCES),
+                "stop": In(2),
+                "ticks": In(TICK_BITS),
+                "asked": In(RESETS),
+                "granted": Out(RESETS),
+                "stamped": Out(1),
+                "csr": Out(ports.signature(self.REGISTERS)),
+            }
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        onsets = self.csr.node_onsets
+        # A cause lasts far longer than these few clocks, and no reset clears a latch while it does.
+        m.d.sync += [
+            onsets.set.loss.eq(
+                any_set(m, self.silent & ~delayed(m, self.silent, name="silent"), "silenced")
+            ),
+            onsets.set.stop.eq((self.stop & ~delayed(m, self.stop, name="stop")).any()),
+            self.stamped.eq(any_set(m, self.inputs, "begun") | onsets.set.as_value().any()),
+            self.granted.losses.eq(self.asked.losses & ~onsets.value.loss),
+            self.granted.stop.eq(self.asked.stop & ~onsets.value.stop),
+        ]
+        with m.If(self.stamped):
+            m.d.sync += self.csr.onset_ticks.eq(self.ticks)
+        return m

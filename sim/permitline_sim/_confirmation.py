@@ -1,0 +1,35 @@
+"""Stands in for the host where it confirms a mode to the MNs of a plant with several networks."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from permitline._modes import ModeReport, held_outputs, to_confirm
+from permitline.plant import MN_NODE, Plant
+
+if TYPE_CHECKING:
+    from .twin import Twin
+
+LOOK_NS = 20_000
+"""It looks at whole multiples of this, so that a run does not depend on how it is cut up."""
+
+
+def is_needed(plant: Plant) -> bool:
+    return len(plant.networks) > 1 and any(held_outputs(plant).values())
+
+
+def reports(twin: Twin) -> dict[str, ModeReport | None]:
+    """By network; None where no MN's application runs."""
+    managers = (twin.node(network.name, MN_NODE) for network in twin.plant.networks)
+    return {
+        mn.network: getattr(mn.application, "mode_report", None) if mn.running else None
+        for mn in managers
+    }
+
+
+def confirm_modes(twin: Twin, now_ns: int) -> int:
+    """Returns the time of the next look."""
+    if now_ns % LOOK_NS == 0:
+        for network, mode in to_confirm(reports(twin)).items():
+            twin.node(network, MN_NODE).application.confirm_mode(mode)
+    return (now_ns // LOOK_NS + 1) * LOOK_NS
