@@ -90,6 +90,10 @@ STORIES = {
         "0 +VAC, 1 -GUN, 50 reset, 60 +A, 61 +B, 70 -A, 100 -VAC, 101 +GUN, 120 +P, 121 -VALVE",
         ["0 VAC", "120 P"],
     ),
+    "the same, and that output falls again": (
+        "0 +VAC, 1 -GUN, 50 reset, 60 +A, 61 +B, 70 -A, 100 -VAC, 101 +GUN, 120 +VAC, 121 -GUN",
+        ["0 VAC", "120 VAC"],
+    ),
     "a fault in flight at a rise": (
         "0 +VAC, 1 -GUN, 50 reset, 51 -VAC, 60 +A, 61 +B, 65 +GUN, 80 -GUN",
         ["0 VAC", "61 B"],

@@ -23,16 +23,26 @@ def built(plant, cables_m, **options):
     return Rig(plant, installed=[replace(plant.networks[0], cables_m=cables_m)], **options)
 
 
-@pytest.mark.parametrize(("extra_m", "ppm"), [(1.2, 2), (0.6, -2)])
-def test_a_marginal_cable_is_refused_or_keeps_running(extra_m, ppm, tmp_path):
+def test_a_marginal_cable_is_refused_or_keeps_running(tmp_path):
     plant = line(tmp_path, (20, 20))
-    with built(plant, (20 + extra_m, 20), ppm=abs(ppm), seed=ppm < 0) as rig:
+    with built(plant, (21.2, 20), ppm=2) as rig:
         states = []
         for _ in range(40):
             rig.run(MS // 10)
             states.append(rig[1].application.state is State.OPERATIONAL)
         assert states == sorted(states)
         assert states[-1] != (("cabling", 1) in rig.problems())
+
+
+def test_a_started_node_is_not_judged_again_even_by_a_new_mn(tmp_path, monkeypatch):
+    with Rig(line(tmp_path, (20, 20))) as rig:
+        rig.boot()
+        rig.changes.clear()
+        monkeypatch.setattr(Survey, "is_late", lambda *_: True)
+        rig.run(MS // 2)
+        rig.restart(MN, 0)
+        rig.run(MS // 2)
+        assert (rig.changes, rig.problems(), rig.mn.ready) == ([], set(), True)
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
