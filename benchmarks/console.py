@@ -74,7 +74,7 @@ class MadeUpMn:
         self._news.set()
 
     def status(self) -> Status:
-        return Status(True, time.time_ns(), time.monotonic_ns(), len(self._log))
+        return Status(True, time.time_ns(), time.monotonic_ns(), len(self._log), confirmed=True)
 
     def events(self, after: int) -> Iterator[Event]:
         return iter(self._log[after:])
@@ -86,7 +86,7 @@ class MadeUpMn:
     def entries(self) -> dict[str, Any]:
         return self._entries
 
-    def submit(self, command: Command) -> Failed:
+    def submit(self, command: Command, age_ns: int) -> Failed:
         return Failed("this MN takes no commands")
 
     def _wait(self, timeout_s: float) -> None:

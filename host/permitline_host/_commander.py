@@ -58,15 +58,16 @@ class Commander:
         self._feeds = feeds
         self._uplinks = uplinks
 
-    async def carry_out(self, command: Command) -> Result:
+    async def carry_out(self, command: Command, issued_ns: int) -> Result:
+        """`issued_ns` is when the operator gave it, by the monotonic clock."""
         try:
             networks = self._networks(command)
         except InputError as error:
             return Result(False, error.cause)
         if isinstance(command, Reset) and command.signal is None:
-            errors = await self._general_reset(command)
+            errors = await self._general_reset(command, issued_ns)
         else:
-            errors = await self._send(command, networks)
+            errors = await self._send(command, networks, issued_ns)
         if isinstance(command, SetOutput) and not errors[networks[0]]:
             errors[networks[0]] = await self._check_output(command)
         if len(errors) == 1:
@@ -91,15 +92,19 @@ class Commander:
             return [plant.signal(command.signal).network]
         return list(self._state.networks)
 
-    async def _send(self, command: Command, networks: list[str]) -> dict[str, str | None]:
-        errors = await asyncio.gather(*(self._uplinks[name].submit(command) for name in networks))
+    async def _send(
+        self, command: Command, networks: list[str], issued_ns: int
+    ) -> dict[str, str | None]:
+        sent = [self._uplinks[name].submit(command, issued_ns) for name in networks]
+        errors = await asyncio.gather(*sent)
         return dict(zip(networks, errors, strict=True))
 
-    async def _general_reset(self, command: Reset) -> dict[str, str | None]:
+    async def _general_reset(self, command: Reset, issued_ns: int) -> dict[str, str | None]:
         """A wire's input can be reset only once the output that drives it has returned.
 
         The general reset is sent once. Then each wire that it has freed gets one reset of its
         own input, unless it has faulted anew: that is a trip which the operator has not seen.
+        That reset is as old as the first, so the node also spares a fault that is news here.
         """
         wired = (self._state.inputs[wire.target] for wire in self._plant.wires)
         held = {each for each in wired if each.latched and not each.ok and each.signal.manual}
@@ -114,12 +119,12 @@ class Commander:
 
         stop = self._state.listen(watch)
         try:
-            errors = await self._send(command, list(self._state.networks))
+            errors = await self._send(command, list(self._state.networks), issued_ns)
             while held and await self._settle() and (due := held & freed):
                 held -= due
                 for signal in (each.signal for each in due if each.latched):
                     own = Reset(signal.name, user=command.user, reason=command.reason)
-                    error = await self._uplinks[signal.network].submit(own)
+                    error = await self._uplinks[signal.network].submit(own, issued_ns)
                     errors[signal.network] = errors[signal.network] or error
         finally:
             stop()

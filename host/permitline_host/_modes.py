@@ -1,17 +1,36 @@
-"""Watches that the networks of a plant have one mode."""
+"""Watches that the networks of a plant have one mode, and tells their MNs when they do."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
+
+from permitline._link.client import Client
+from permitline._modes import to_confirm
 
 from ._state import PlantState
 
 CONFLICT_S = 2.0
 """The networks never change mode at one instant, so a shorter difference is no alarm."""
+UNCONFIRMED_S = 3.0
+
+_TWIN_FACTOR = 10
+"""On the twin, the few cycles that a change of mode needs can take seconds."""
 
 
 class Modes:
-    def __init__(self, state: PlantState) -> None:
+    def __init__(
+        self, state: PlantState, clients: Mapping[str, Client], *, simulated: bool
+    ) -> None:
         self._state = state
+        self._clients = clients
+        self._factor = _TWIN_FACTOR if simulated else 1
         self._since_s: dict[object, float] = {}
+
+    def confirm(self, now_ns: int) -> None:
+        """Call it for each new status of an MN."""
+        reports = {name: client.mode_report(now_ns) for name, client in self._clients.items()}
+        for name, mode in to_confirm(reports).items():
+            self._clients[name].confirm(mode)
 
     def look(self, now_s: float, time_ns: int) -> None:
         """Call it a few times a second. `now_s` is monotonic, and `time_ns` stamps the changes."""
@@ -20,6 +39,10 @@ class Modes:
         differ = self._lasted(state, len(set(modes.values())) > 1, now_s) >= CONFLICT_S
         conflict = ", ".join(f"{name}: {mode}" for name, mode in modes.items()) if differ else ""
         state.change(state, time_ns, mode_conflict=conflict)
+        for name, client in self._clients.items():
+            waits = bool(client.status and client.status.serving and not client.status.confirmed)
+            overdue = self._lasted(name, waits, now_s) >= UNCONFIRMED_S * self._factor
+            state.change(state.networks[name], time_ns, mode_waits=waits, mode_overdue=overdue)
 
     def _lasted(self, subject: object, holds: bool, now_s: float) -> float:
         """How long it has held without a break; less than 0 if it does not."""

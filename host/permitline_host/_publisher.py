@@ -28,6 +28,7 @@ Value = int | float | str
 
 # EPICS's alarm statuses.
 _NO_ALARM, _STATE, _COMM, _UDF = 0, 7, 9, 17
+_UNCONFIRMED = "outputs at wires cannot return until every network is heard in one mode"
 _CLOCK_STEP_NS = 10 * SECOND
 """A stamp this far before a PV's last one means that a clock was set back."""
 
@@ -234,6 +235,8 @@ class Publisher:
         self._changed_ns = time_ns
         if item.linked or not self._patient or self._was_linked(item):
             self._put(Kind.HOST_LINK, name, int(item.linked), time_ns, item.problem)
+        confirmed = int(not item.mode_overdue) if item.linked else None
+        self._put(Kind.MODE_CONFIRMED, name, confirmed, time_ns, _UNCONFIRMED)
         values: dict[Kind, Value | None] = {
             Kind.NETWORK_STATUS: int(item.status),
             Kind.NETWORK_MODE: self._mode(item.mode) if item.linked else None,

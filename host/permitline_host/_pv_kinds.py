@@ -206,6 +206,10 @@ class Kind(Enum):
         "A fault while a node or cable is lost; unknown without the host link")
     NETWORK_MODE = Spec(
         Scope.NETWORK, "NET:{NET}:MODE", ENUM, "{text}: mode in effect", "The mode of its MN")
+    MODE_CONFIRMED = _health(
+        Scope.NETWORK, "NET:{NET}:MODE:CONFIRMED", "{text}: mode confirmed",
+        "Waiting once its MN has not known for 3 s that every network has its mode", "waiting",
+        MINOR)
     HOST_LINK = _health(
         Scope.NETWORK, "NET:{NET}:HOST:LINK", "{text}: link from MN to host",
         "Whether the host hears the MN", "lost")

@@ -85,7 +85,7 @@ class Service:
         self._clients: dict[str, Client] = {}
         self._uplinks: dict[str, Uplink] = {}
         self._commander = Commander(self.state, self._feeds, self._uplinks)
-        self._modes = Modes(self.state)
+        self._modes = Modes(self.state, self._clients, simulated=simulation is not None)
         self._commands: set[asyncio.Task[Result]] = set()
         self._has_dropped = False
         self._started_s = time.monotonic()
@@ -124,10 +124,17 @@ class Service:
         return self._trips.recent
 
     async def command(
-        self, command: Command, user: str, reason: str = "", origin: str = "console"
+        self,
+        command: Command,
+        user: str,
+        reason: str = "",
+        origin: str = "console",
+        issued_ns: int | None = None,
     ) -> Result:
+        """`issued_ns` is by the monotonic clock, for a command that has had to wait."""
+        issued_ns = time.monotonic_ns() if issued_ns is None else issued_ns
         signed = replace(command, user=user, reason=reason)
-        task = start_task("a command", self._command(signed, origin))
+        task = start_task("a command", self._command(signed, origin, issued_ns))
         self._commands.add(task)
         task.add_done_callback(self._commands.discard)
         # A caller that goes away must not keep a command that was sent out of the log.
@@ -166,14 +173,14 @@ class Service:
             reached, text = self.pvs.find(Kind.COMMAND_REACHED), f"{words}: {action.result}"
             self.publisher.put(reached, int(ok), time.time_ns(), printable(text))
 
-    async def _command(self, command: Command, origin: str) -> Result:
+    async def _command(self, command: Command, origin: str, issued_ns: int) -> Result:
         time_ns = time.time_ns()
         self._put(Kind.COMMAND_STATE, _BUSY)
         cause = "it met an error of the host; see the log" if self._uplinks else _STARTING
         result = Result(False, cause, dict.fromkeys(self.state.networks, cause))
         if self._uplinks:
             with surviving("a command"):
-                result = await self._commander.carry_out(command)
+                result = await self._commander.carry_out(command, issued_ns)
         name = getattr(command, "signal", None) or ""
         user, reason = command.user[:MAX_TEXT], command.reason[:MAX_TEXT]
         fields = (verb_of(command), user, origin, argument_of(command), reason, result.text)
@@ -201,7 +208,7 @@ class Service:
 
     def _take(self, network: str) -> None:
         client, feed = self._clients[network], self._feeds[network]
-        number = feed.number
+        number, status = feed.number, feed.status
         while client.news:
             news = client.news.popleft()
             try:
@@ -216,6 +223,8 @@ class Service:
                 # The events after it, and the word that the link is lost, must still get through.
                 _log.error("%s: cannot use %s", network, printable(repr(news))[:500])
                 survived(f"taking the news of {network}", error)
+        if feed.status is not status:
+            self._modes.confirm(time.monotonic_ns())
         if feed.number != number:
             # These events may be what explains a wire's input on another network.
             self._firsts.choose(feed.stamp_ns())

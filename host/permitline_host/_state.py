@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from permitline._fabric.compiler import compiled_plan
+from permitline._modes import held_outputs
 from permitline._places import home_of
 from permitline._powerlink.wire import State
 from permitline._rules import AtLeast, Expression, Faulted, Not, evaluate
@@ -127,6 +128,10 @@ class NetworkState:
     """The host hears the MN. Otherwise `problem` says what is known about why not."""
     problem: str = "nothing has come from the MN yet"
     mode: str | None = None
+    mode_waits: bool = False
+    """Its MN has not been told that every network has its mode, so outputs at wires wait."""
+    mode_overdue: bool = False
+    """That has lasted for longer than a change of mode takes."""
     mean_cycle_ns: float | None = None
     cycles: int = 0
     rejected: int = 0
@@ -168,7 +173,7 @@ class Reason:
     """One cause of an inhibit, with a sentence for the operator."""
 
     kind: str
-    """One of "unknown", "stopped", "rule", "ps-rule", "lost", "remote" or "reset"."""
+    """One of "unknown", "stopped", "rule", "ps-rule", "lost", "mode", "remote" or "reset"."""
     text: str
     rule: str | None = None
     inputs: tuple[str, ...] = ()
@@ -270,6 +275,9 @@ class PlantState:
         if own.online and own.needs_reset:
             text = f"{own.label} has started or been out since the last general reset"
             reasons.append(Reason("reset", text, node=own.node))
+        if network.mode_waits and name in held_outputs(self.plant).get(mode, ()):
+            text = f"it is at a wire, and waits until every network is known to be in mode {mode}"
+            reasons.append(Reason("mode", text))
         if signal.remote:
             reasons.append(Reason("remote", "it is a remote output, and is switched off"))
         text = "no rule holds, so an earlier loss or stop is latched; a general reset clears it"

@@ -36,10 +36,10 @@ class Uplink:
         self._loop.add_reader(self._socket, self._turn)
         self._turns = repeat(f"the link to {self._name}", _TURN_S, self._turn)
 
-    def submit(self, command: Command) -> asyncio.Future[str | None]:
-        """The future gives None, or what went wrong."""
+    def submit(self, command: Command, issued_ns: int) -> asyncio.Future[str | None]:
+        """The future gives None, or what went wrong. `issued_ns` is by the monotonic clock."""
         future = self._loop.create_future()
-        self._waiting.append((self._client.submit(command, time.monotonic_ns()), future))
+        self._waiting.append((self._client.submit(command, time.monotonic_ns(), issued_ns), future))
         self._loop.call_soon(self._turn)
         return future
 

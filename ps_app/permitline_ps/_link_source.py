@@ -15,6 +15,7 @@ from permitline._powerlink.wire import MN, State
 from permitline._units import MS
 from permitline.commands import Command
 
+from ._link_pace import Pace
 from .application import NodeApplication
 from .events import ActiveBypass, Event
 
@@ -29,6 +30,7 @@ class ApplicationSource:
     def __init__(self, application: NodeApplication) -> None:
         self.application = application
         self._node = application._node
+        self.pace = Pace(self._node.bus.now_ns)
         self._entries: dict[str, Any] = {}
         self._looked_ns = 0
         self._looked_at = -1
@@ -51,8 +53,11 @@ class ApplicationSource:
 
     def status(self) -> messages.Status:
         serving = not (self.application._stopping or self._node.has_stalled())
+        self.pace.note()
         clock_ns = self._node.bus.now_ns()
-        return messages.Status(serving, self.now_ns(), clock_ns, self.application.events._count)
+        status = messages.Status(serving, self.now_ns(), clock_ns, self.application.events._count)
+        report = self.application.mode_report
+        return status._replace(mode=report.mode, settled=report.settled, confirmed=report.confirmed)
 
     def events(self, after: int) -> Iterator[messages.Event]:
         return map(self._message, self.application.events.read(after))
@@ -62,10 +67,13 @@ class ApplicationSource:
         facts = (event for event in latest if event.kind not in ("command", "overflow"))
         return latest[-1].number if latest else 0, map(self._message, facts)
 
-    def submit(self, command: Command) -> Outcome:
+    def submit(self, command: Command, age_ns: int) -> Outcome:
         if not self.status().serving:
             return Failed("the MN's application is not running")
-        return self.application.submit(command)
+        return self.application.submit(command, age_ns=self.pace.own_age_ns(age_ns))
+
+    def confirm(self, mode: str) -> None:
+        self.application.confirm_mode(mode)
 
     def access(self, access: Access) -> Future[bytes]:
         return self.application._access(access)

@@ -29,7 +29,7 @@ def reports(twin: Twin) -> dict[str, ModeReport | None]:
 
 def confirm_modes(twin: Twin, now_ns: int) -> int:
     """Returns the time of the next look."""
-    if now_ns % LOOK_NS == 0:
+    if now_ns % LOOK_NS == 0 and not twin._has_host:
         for network, mode in to_confirm(reports(twin)).items():
             twin.node(network, MN_NODE).application.confirm_mode(mode)
     return (now_ns // LOOK_NS + 1) * LOOK_NS

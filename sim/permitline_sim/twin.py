@@ -105,6 +105,8 @@ class Twin:
         self._frame_listeners: dict[int, list[Callable[[Frame], None]]] = {}
         self._pacers: list[Callable[[int], int]] = []
         """Called before each slice with the time; each returns the latest end of that slice."""
+        self._has_host = False
+        """A real host confirms the modes, so the twin no longer stands in for it."""
         if _confirmation.is_needed(plant):
             self._pacers.append(partial(_confirmation.confirm_modes, self))
         self._due = (ctypes.c_int32 * count)()

@@ -14,6 +14,7 @@ from permitline._link.client import Client, Connected, Lost
 from permitline._link.messages import Entry, Event, Fact, Gap, Synced, fields_of
 from permitline._link.server import TOO_LATE, Server
 from permitline._link.wire import Codec, Kind, pack
+from permitline._modes import ModeReport
 from permitline.commands import Bypass, Reset, SetMode, SetOutput, Unbypass
 from permitline.errors import InputError
 from permitline.plant import load_plant
@@ -192,7 +193,7 @@ def test_a_recording_of_the_link_changes_nothing(restart):
 
 def test_a_command_does_not_wait_for_an_application_that_hangs():
     net = Net().run(200)
-    net.mn.submit = lambda command: SimpleNamespace(done=False, error=None)
+    net.mn.submit = lambda *_: SimpleNamespace(done=False, error=None)
     request = net.submit(Reset())
     assert not net.run(200).of(Lost) and not request.done
     net.mn.serving = False
@@ -264,6 +265,84 @@ def test_a_command_with_an_unknown_field_is_refused_whole():
     net.server.receive(net.client._session.seal(Kind.COMMAND, body), "host", net.now)
     assert any(b"does not know" in data for data, _ in net.server.poll(net.now))
     assert not net.mn.commands
+
+
+@pytest.mark.parametrize(("waited_ms", "held_ms"), [(0, 0), (2000, 0), (0, 1000), (700, 500)])
+@pytest.mark.parametrize("jitter_ms", [0, 30])
+def test_a_command_is_never_younger_than_it_is(waited_ms, held_ms, jitter_ms):
+    net = Net(jitter_ms=jitter_ms).run(2000)
+    issued_ns, true_ages_ns, submit = net.now - waited_ms * MS, [], net.mn.submit
+    net.mn.submit = lambda *given: true_ages_ns.append(net.now - issued_ns) or submit(*given)
+    net.passes = lambda to_mn, data: data[5] != Kind.COMMAND
+    net.client.submit(Reset(), net.now, issued_ns)
+    net.run(held_ms).passes = lambda to_mn, data: True
+    net.run(200)
+    [age_ns], [true_ns] = net.mn.ages_ns, true_ages_ns
+    # A heartbeat takes a step of 5 ms here, which the host cannot know.
+    assert (waited_ms + held_ms) * MS <= true_ns <= age_ns <= true_ns + 10 * MS
+
+
+def test_a_command_that_the_network_delays_is_that_much_older():
+    net = Net().run(200)
+    net.submit(Reset())
+    [command] = [data for data in net.client.poll(net.now) if data[5] == Kind.COMMAND]
+    net.server.receive(command, "host", net.now + 900 * MS)
+    assert net.mn.ages_ns[0] >= 900 * MS
+
+
+def test_a_new_host_refuses_an_old_mn_and_says_why(monkeypatch):
+    def pack_as_before(items):
+        return pack(items[:3])
+
+    monkeypatch.setattr("permitline._link.server.pack", pack_as_before)
+    net = Net().run(500)
+    assert not net.news and "older release" in net.client.problem
+    assert "older release" in net.submit(Reset()).error
+
+
+def test_an_old_host_may_shut_down_but_not_reset():
+    net = Net().run(50)
+    for number, command in enumerate([SetMode("shutdown"), Reset()], 1):
+        body = pack([number, 2 * net.now, fields_of(command)])
+        net.server.receive(net.client._session.seal(Kind.COMMAND, body), "host", net.now)
+    assert any(b"older than the MN" in data for data, _ in net.server.poll(net.now))
+    assert net.mn.commands == [SetMode("shutdown")]
+
+
+def test_only_a_fresh_status_tells_of_the_mode():
+    net = Net()
+    net.mn.report = {"settled": True, "confirmed": False}
+    assert net.client.mode_report(net.now) is None
+    assert net.run(200).client.mode_report(net.now) == ModeReport("operation", True, False)
+    late = [data for data, _ in net.server.poll(net.now + 40 * MS) if data[5] == Kind.STATUS]
+    net.client.receive(late[0], net.now + 400 * MS)
+    assert net.client.status.link_ns == net.now + 40 * MS
+    assert net.client.mode_report(net.now + 400 * MS) is None
+
+
+def test_nothing_is_told_of_the_mode_until_a_status_follows_the_result_of_a_change():
+    net, outcome = Net().run(200), SimpleNamespace(done=False, error=None)
+    net.mn.submit = lambda *_: outcome
+    request = net.submit(SetMode("shutdown"))
+    assert net.run(200).client.mode_report(net.now) is None
+    [overtaken] = [data for data, _ in net.server.poll(net.now + 40 * MS)]
+    outcome.done = True
+    for data in (*(data for data, _ in net.server.poll(net.now + 41 * MS)), overtaken):
+        net.client.receive(data, net.now + 42 * MS)
+    assert request.done and net.client.mode_report(net.now + 42 * MS) is None
+    assert net.run(200).client.mode_report(net.now)
+
+
+@pytest.mark.parametrize("meanwhile", ["nothing", "a long delay", "a change of mode"])
+def test_a_confirmation_counts_only_while_it_is_current(meanwhile):
+    net = Net().run(200)
+    net.client.confirm("operation")
+    [confirmation] = [data for data in net.client.poll(net.now) if data[5] == Kind.CONFIRM]
+    if meanwhile == "a change of mode":
+        net.submit(SetMode("operation"))
+    net.run(1100 if meanwhile == "a long delay" else 100)
+    net.server.receive(confirmation, "host", net.now)
+    assert net.mn.confirmations == ["operation"] * (meanwhile == "nothing")
 
 
 def test_key_files(tmp_path):

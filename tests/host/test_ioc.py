@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing, contextmanager
+from types import SimpleNamespace
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
@@ -162,7 +163,7 @@ def test_a_reason_is_kept_whole_and_no_text_stops_later_writes(plant):
         for number, (name, protocol, text, kept) in enumerate(cases):
             assert client.put(name, text, protocol)
             if kept:
-                client.expect("COMMAND:REASON", kept, protocol="pva")
+                assert client.get("COMMAND:REASON", "pva")[0] == kept
             else:
                 client.wait(lambda: "256 characters at most" in client.get("COMMAND:RESULT")[0])
             assert client.put("MODE", 0)
@@ -170,6 +171,20 @@ def test_a_reason_is_kept_whole_and_no_text_stops_later_writes(plant):
             assert mn.commands[number] == SetMode("shutdown", user=USER, reason=kept or "")
             client.expect("COMMAND:REASON", "", protocol="pva")
         assert client.get("HOST:TASKS")[:2] == [1, 0] and "Traceback" not in ioc.errors()
+
+
+def test_a_reset_that_waits_behind_another_write_grows_older(plant):
+    mn, outcome = MadeUpMn(plant), SimpleNamespace(done=False, error=None)
+    submit = mn.submit
+    mn.submit = lambda *given: submit(*given) and outcome
+    with closing(mn.serve()) as link, served(plant, link, *open_rules(plant)) as (_, client):
+        client.expect("GUN", 1)
+        assert client.put("MODE", 0) and client.put("RESET", 1)
+        written_ns = time.monotonic_ns()
+        time.sleep(0.3)
+        waited_ns, outcome.done = time.monotonic_ns() - written_ns, True
+        client.wait(lambda: len(mn.ages_ns) == 2)
+    assert mn.ages_ns[1] >= waited_ns
 
 
 FAULTS = """

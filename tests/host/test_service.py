@@ -13,8 +13,7 @@ from permitline_host import _modes
 from permitline_host._alarms import Level
 from permitline_host._history import Backlog
 from permitline_host._pvs import Severity, Status
-from tests.support.made_up_mn import MadeUpMn, eventually, host_of
-from tests.support.plants import input_row, network, output_row, rule, write_plant
+from tests.support.made_up_mn import MadeUpMn, eventually, host_of, wired_plant
 
 PLANT = load_plant("bench")
 
@@ -194,7 +193,7 @@ def test_a_failure_in_the_mns_link_is_a_major_alarm_and_the_link_comes_back(stor
         async with host() as service:
             # Both ends are in this process, so the host's own alarm would be raised too.
             service._failures.close()
-            sound, mn.submit = mn.submit, lambda command: 1 / 0
+            sound, mn.submit = mn.submit, lambda *_: 1 / 0
             assert "may or may not" in (await service.command(Reset(), "ada")).text
             mn.submit = sound
             alarm = await eventually(lambda: (a := service.alarms["BENCH:HOST:TASKS"]).active and a)
@@ -203,15 +202,6 @@ def test_a_failure_in_the_mns_link_is_a_major_alarm_and_the_link_comes_back(stor
             assert (await service.command(Reset(), "ada")).ok
 
     story(tell)
-
-
-def wired_plant(folder):
-    """A fault on `ring` reaches `linac` by a wire."""
-    signals = [input_row("VAC", 1, 0, "ring"), output_row("TO", 1, 0, "ring")]
-    signals += [input_row("FROM", 1, 0, "linac"), output_row("GUN", 1, 0, "linac")]
-    networks = [network([1], "ring"), network([1], "linac")]
-    rules = [rule('"VAC"', "TO"), rule('"FROM"', "GUN")]
-    return write_plant(folder, signals, rules, networks, [("TO", "FROM")])
 
 
 @pytest.mark.parametrize(
@@ -223,10 +213,10 @@ def test_a_reset_follows_a_wire_only_if_it_has_freed_it(tmp_path, edges, follows
     linac.trip("FROM")
     submit = linac.submit
 
-    def react(command):
+    def react(command, age_ns):
         for state in edges if command == Reset(user="ada") else ():
             linac.add("input", "FROM", state)
-        return submit(command)
+        return submit(command, age_ns)
 
     linac.submit = react
 
@@ -306,6 +296,57 @@ def test_a_command_that_misses_a_node_is_a_major_alarm_each_time_and_a_mistake_i
             assert await raises_alarm(SetMode("shutdown")) == (Level.MAJOR, said)
         assert (await service.command(Reset("VAC"), "ada")).ok
         await eventually(lambda: not service.alarms.active())
+
+    two(tell)
+
+
+async def statuses(service, count=3):
+    """Until so many more have come from every MN."""
+    for feed in [*service._feeds.values()] * count:
+        await eventually(lambda feed=feed, last=feed.status: feed.status is not last)
+
+
+def test_a_mode_is_confirmed_once_every_network_has_settled_in_it(two, monkeypatch):
+    async def tell(service, ring, linac):
+        monkeypatch.setattr(_modes, "UNCONFIRMED_S", 0)
+        linac.enter("mode", "shutdown")
+        await statuses(service)
+        ring.report = {"settled": True, "confirmed": False}
+        alarm = await eventually(lambda: (a := alarm_of(service, name)).active and a)
+        assert alarm.level is Level.MINOR and service.state.networks["ring"].mode_overdue
+        ring.add("output", "TO", "inhibit")
+        await eventually(lambda: [each.kind for each in service.state.why("TO")] == ["mode"])
+        linac.report = {"settled": False, "confirmed": False}
+        await statuses(service)
+        ring.enter("mode", "shutdown")
+        await statuses(service)
+        assert not ring.confirmations and not linac.confirmations
+
+        linac.report = {"settled": True, "confirmed": False}
+        await eventually(lambda: ring.confirmations and linac.confirmations)
+        assert {*ring.confirmations, *linac.confirmations} == {"shutdown"}
+        ring.report = {"settled": True, "confirmed": True}
+        await eventually(lambda: not alarm_of(service, name).active)
+
+    name = "NET:RING:MODE:CONFIRMED"
+    two(tell)
+
+
+def test_the_reset_of_a_wire_is_as_old_as_the_operators(two):
+    async def tell(service, ring, linac):
+        linac.trip("FROM")
+        await eventually(lambda: service.state.inputs["FROM"].latched)
+        submit = linac.submit
+
+        def react(command, age_ns):
+            linac.add("input", "FROM", "ok")
+            return submit(command, age_ns)
+
+        linac.submit = react
+        long_ago_ns = time.monotonic_ns() - 100 * 10**9
+        assert (await service.command(Reset(), "ada", issued_ns=long_ago_ns)).ok
+        assert [each.signal for each in linac.commands] == [None, "FROM"]
+        assert min(*linac.ages_ns, *ring.ages_ns) >= 100 * 10**9
 
     two(tell)
 

@@ -1,16 +1,17 @@
 """The MN's link server on the twin, with the host's service at the other end."""
 
 import asyncio
+import time
 from contextlib import ExitStack, asynccontextmanager
 
 import pytest
 
 from permitline.commands import Bypass, Reset, SetOutput
 from permitline.errors import InputError
+from permitline_ps._link_pace import Pace
 from permitline_ps.link import LinkServer
-from tests.host.test_service import wired_plant
 from tests.ps_app.rig import MN, MS, Rig, line_plant
-from tests.support.made_up_mn import KEY, eventually, host_of
+from tests.support.made_up_mn import KEY, eventually, host_of, wired_plant
 from tests.support.plants import output_row
 
 
@@ -90,3 +91,38 @@ def test_one_reset_gets_through_a_wire(tmp_path, monkeypatch):
         }
         asyncio.run(operate())
         assert twin.state("GUN") == "permit"
+
+
+@pytest.mark.parametrize(
+    ("age_ns", "own_ns"),
+    [(0, 0), (500, 500), (1000, 1000), (1500, 1005), (2000, 1010), (2300, 1310)],
+)
+def test_an_age_is_told_by_the_applications_clock_however_that_has_run(age_ns, own_ns):
+    now = {}
+    pace = Pace(lambda: now["own"], lambda: now["link"])
+    for now["link"], now["own"] in ((5000, 70), (6000, 80), (7000, 1080)):
+        pace.note()
+    assert pace.own_age_ns(age_ns) == own_ns
+
+
+def test_a_reset_that_was_held_up_spares_a_later_fault(tmp_path):
+    async def operate():
+        async with hosted(rig, tmp_path, {"main": server}) as service:
+            issued_ns, item = time.monotonic_ns(), service.state.inputs["IN:1"]
+            later_ns = rig.now_ns + MS // 2
+            await eventually(lambda: rig.now_ns > later_ns)
+            rig.fault("IN:1")
+            await eventually(lambda: item.latched)
+            rig.clear("IN:1")
+            await eventually(lambda: item.ok)
+            assert (await service.command(Reset(), "ada", issued_ns=issued_ns)).ok
+            rig.cycles(10)
+            assert rig.state("OUT:1") == "inhibit"
+            assert (await service.command(Reset(), "ada")).ok
+            rig.cycles(10)
+            assert rig.state("OUT:1") == "permit"
+
+    with Rig(line_plant(tmp_path, nodes=(1,))) as rig:
+        rig.boot()
+        with LinkServer(rig.mn, KEY, ("127.0.0.1", 0)) as server:
+            asyncio.run(operate())

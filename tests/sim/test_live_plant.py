@@ -1,8 +1,13 @@
+import time
+from contextlib import closing
+
 from permitline._units import MS, US
+from permitline.commands import Reset
 from permitline.plant import load_plant
 from permitline_ps._link_source import ApplicationSource
 from permitline_sim._live.plant import LivePlant, _Source
 from permitline_sim.twin import Twin
+from tests.ps_app.rig import line_plant
 
 
 def test_a_trip_keeps_its_spacing_however_far_the_mns_clock_has_drifted():
@@ -44,3 +49,30 @@ def test_a_node_has_not_settled_until_its_state_has_arrived():
         assert twin.run_until(settled, 20 * MS)
         facts = {(fact.kind, fact.signal): fact.state for fact in source.snapshot()[1]}
         assert facts["input", "DUMP:VAC"] == "fault"
+
+
+def test_a_reset_spares_a_fault_that_came_later_by_the_wall_clock(tmp_path):
+    with Twin(line_plant(tmp_path, nodes=(1,))) as twin:
+        twin.boot()
+        with closing(LivePlant(twin, bytes(32))) as live:
+            source = live._sources["main"]
+
+            def run(steps=30):
+                for _ in range(steps):
+                    live.step()
+
+            def permits_after_reset(issued_ns):
+                ticket = source.submit(Reset(), time.monotonic_ns() - issued_ns)
+                run()
+                assert ticket.done and not ticket.error
+                return twin.state("ALL") == "permit"
+
+            before_ns = time.monotonic_ns()
+            run(2)
+            for ok in (False, True):
+                live.obey("drive", "IN:1", ok)
+                run(1)
+            after_ns = time.monotonic_ns()
+            run()
+            assert not permits_after_reset(before_ns)
+            assert permits_after_reset(after_ns)

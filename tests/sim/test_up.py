@@ -12,14 +12,14 @@ from pathlib import Path
 import pytest
 
 from permitline._cli import main
-from permitline.commands import Reset
+from permitline.commands import Reset, SetMode
 from permitline.errors import InputError
 from permitline_host._pvs import Status
 from permitline_sim._live.control import TwinProcess
 from permitline_sim._live.timebase import MAX_LAG_NS, Timebase
 from tests.ps_app.rig import line_plant
 from tests.support.epics import MAJOR, Client, own_environment, running
-from tests.support.made_up_mn import KEY, eventually, host_of
+from tests.support.made_up_mn import KEY, eventually, host_of, wired_plant
 
 US, SECOND = 1000, 10**9
 UP = ["up", "bench", "--link-timeout", "10s"]
@@ -139,6 +139,36 @@ def test_cables_and_power(tmp_path):
             assert not any(output.permit for output in state.outputs.values())
             assert (await service.command(Reset(), "ada")).ok
             await eventually(lambda: state.status is Status.OK)
+        following.cancel()
+
+    with closing(TwinProcess(plant, KEY)) as twin:
+        asyncio.run(operate(twin))
+
+
+@needs_twin
+def test_the_host_confirms_a_mode_and_one_reset_then_frees_the_wire(tmp_path):
+    plant = wired_plant(tmp_path)
+
+    async def operate(twin):
+        following = asyncio.create_task(twin.follow())
+        await eventually(lambda: twin.addresses or following.done())
+        async with host_of(plant, tmp_path, twin.addresses) as service:
+            state = service.state
+            assert (await service.command(SetMode("shutdown"), "ada")).ok
+            await eventually(lambda: state.inputs["FROM"].latched)
+            confirm, service._modes.confirm = service._modes.confirm, lambda now_ns: None
+            assert (await service.command(SetMode("operation"), "ada")).ok
+            await eventually(lambda: [each.kind for each in state.why("TO")] == ["mode"])
+            await eventually(lambda: all(each.status.settled for each in service._feeds.values()))
+            assert await service._commander._settle() and not state.outputs["TO"].permit
+            service._modes.confirm = confirm
+            await eventually(lambda: state.inputs["FROM"].ok)
+
+            for ok in (False, True):
+                await twin.drive("VAC", ok)
+            await eventually(lambda: state.inputs["VAC"].latched and not state.inputs["FROM"].ok)
+            assert (await service.command(Reset(), "ada")).ok
+            await eventually(lambda: state.outputs["GUN"].permit)
         following.cancel()
 
     with closing(TwinProcess(plant, KEY)) as twin:

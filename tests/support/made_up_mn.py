@@ -12,6 +12,7 @@ from permitline._link.messages import Event, Status
 from permitline._link.server import Server
 from permitline._powerlink.wire import State
 from permitline_ps._link_socket import LinkSocket
+from tests.support.plants import input_row, network, output_row, rule, write_plant
 
 KEY = bytes(range(32))
 PATIENCE_S = 120
@@ -26,6 +27,9 @@ class MadeUpMn:
         self.plant, self.network = plant, network
         self.serving = True
         self.commands = []
+        self.ages_ns = []
+        self.confirmations = []
+        self.report = {"settled": True, "confirmed": True}
         self.error = None
         self.count = 0
         self._changed = threading.Condition()
@@ -70,7 +74,8 @@ class MadeUpMn:
         return LinkSocket(server(self, key, self.plant, self.network), ("127.0.0.1", port), wait)
 
     def status(self):
-        return Status(self.serving, time.time_ns() - 10**7, time.monotonic_ns(), self.count)
+        status = Status(self.serving, time.time_ns() - 10**7, time.monotonic_ns(), self.count)
+        return status._replace(mode=self._entries["mode"], **self.report)
 
     def events(self, after):
         with self._changed:
@@ -83,9 +88,22 @@ class MadeUpMn:
     def entries(self):
         return self._entries
 
-    def submit(self, command):
+    def confirm(self, mode):
+        self.confirmations.append(mode)
+
+    def submit(self, command, age_ns):
+        self.ages_ns.append(age_ns)
         self.commands.append(command)
         return SimpleNamespace(done=True, error=self.error)
+
+
+def wired_plant(folder):
+    """A fault on `ring` reaches `linac` by a wire, both of whose ends depend on the mode."""
+    signals = [input_row("VAC", 1, 0, "ring"), output_row("TO", 1, 0, "ring")]
+    signals += [input_row("FROM", 1, 0, "linac"), output_row("GUN", 1, 0, "linac")]
+    networks = [network([1], "ring"), network([1], "linac")]
+    rules = [rule('"VAC"', "TO"), rule('"FROM"', "GUN"), rule('mode("shutdown")', "*")]
+    return write_plant(folder, signals, rules, networks, [("TO", "FROM")])
 
 
 async def eventually(condition):

@@ -6,12 +6,15 @@ from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from permitline._modes import ModeReport
 from permitline._units import MS, SECOND
-from permitline.commands import Command
+from permitline.commands import Command, SetMode
 from permitline.plant import Plant
 
 from . import wire
 from .access import Access, Asked, Asker
+from .clock import LinkClock
+from .confirming import Confirmer
 from .messages import STATUS_TYPES, Event, Gap, Record, Status, fields_of
 from .stream import Receiver
 from .wire import HEARTBEAT_NS, RESEND_NS, Codec, Datagram, Kind, Refused, Session, pack, unpack
@@ -21,6 +24,7 @@ COMMAND_LIFE_NS = 3 * SECOND
 """A command that has not reached the MN by then is never carried out."""
 NO_ANSWER = "the MN does not answer; check its address, and that both ends have the same key"
 NOT_SERVING = "the MN's application is not running"
+OLD_MN = "the MN runs an older release than this host; deploy this release to its network"
 
 _HELLO_NS = 100 * MS
 _GRACE_NS = 150 * MS
@@ -46,6 +50,7 @@ class Request:
     """A command on its way. When it is `done`, `error` is None or says what went wrong."""
 
     command: Command
+    issued_ns: int
     done: bool = False
     error: str | None = None
     number: int = 0
@@ -82,7 +87,9 @@ class Client:
         self._session: Session | None = None
         self._former: deque[int] = deque(maxlen=8)
         self._receiver = Receiver()
-        self._heard_ns = self._moved_ns = self._status_ns = 0
+        self._clock = LinkClock()
+        self._confirmer = Confirmer(self._clock)
+        self._heard_ns = self._moved_ns = 0
         self._polled_ns = self._excused_ns = 0
         self._speak_ns: int | None = None
         self._requests: deque[Request] = deque()
@@ -94,11 +101,16 @@ class Client:
         if epoch == self.epoch:
             self._stored = max(self._stored, number)
 
-    def submit(self, command: Command, now_ns: int) -> Request:
-        """Commands go one at a time, in order. None outlives its session."""
-        request = Request(command, queued_ns=now_ns)
+    def submit(self, command: Command, now_ns: int, issued_ns: int | None = None) -> Request:
+        """Commands go one at a time, in order. None outlives its session.
+
+        `issued_ns` is when the operator gave it, if that was before now.
+        """
+        request = Request(command, now_ns if issued_ns is None else issued_ns, queued_ns=now_ns)
+        if isinstance(command, SetMode):
+            self._confirmer.forget()
         if self.status is None:
-            _finish(request, "the host does not hear the MN, so nothing was sent")
+            _finish(request, f"{self._silence}, so nothing was sent")
         elif not self.status.serving:
             _finish(request, f"{NOT_SERVING}; nothing was sent")
         elif len(pack(fields_of(command))) > _MAX_COMMAND_BYTES:
@@ -107,12 +119,22 @@ class Client:
             self._requests.append(request)
         return request
 
+    def mode_report(self, now_ns: int) -> ModeReport | None:
+        """None without a fresh status, and while a change of mode of this host is under way."""
+        if not self.status or any(isinstance(each.command, SetMode) for each in self._requests):
+            return None
+        return self._confirmer.report(now_ns)
+
+    def confirm(self, mode: str) -> None:
+        """Tells the MN that every network has the mode, in answer to its last report."""
+        self._confirmer.confirm(mode)
+
     def access(self, access: Access, deadline_ns: int) -> Asked:
         """An SDO access, which is given up at the deadline."""
         if self.status and self.status.serving:
             return self._asker.ask(access, deadline_ns)
         asked = Asked(access, deadline_ns)
-        asked.give_up(NOT_SERVING if self.status else "the host does not hear the MN")
+        asked.give_up(NOT_SERVING if self.status else self._silence)
         return asked
 
     def receive(self, data: bytes, now_ns: int, sender: object = "the MN's address") -> None:
@@ -150,14 +172,19 @@ class Client:
             outgoing.append(self._session.seal(Kind.ACK, body))
         if body := self._command_due(now_ns):
             outgoing.append(self._session.seal(Kind.COMMAND, body))
-        link_ns = self.status.link_ns + now_ns - self._status_ns if self.status else 0
-        if body := self._asker.due(now_ns, link_ns):
+        if body := self._confirmer.due():
+            outgoing.append(self._session.seal(Kind.CONFIRM, body))
+        if body := self._asker.due(now_ns, self._clock.at(now_ns)):
             outgoing.append(self._session.seal(Kind.ACCESS, body))
         return outgoing
 
     def close(self) -> None:
         if self._session:
             self._end("the host has stopped")
+
+    @property
+    def _silence(self) -> str:
+        return OLD_MN if self.problem == OLD_MN else "the host does not hear the MN"
 
     def _excuse_own_pause(self, now_ns: int) -> None:
         """When both ends stood still, as in a paused machine, the MN gets a moment to speak."""
@@ -178,16 +205,21 @@ class Client:
         request = self._requests[0]
         if not request.body:
             self._commands = request.number = self._commands + 1
-            link_ns = self.status.link_ns + now_ns - self._status_ns
-            expires_ns = link_ns + max(COMMAND_LIFE_NS, self._timeout_ns)
-            request.body = pack([request.number, expires_ns, fields_of(request.command)])
+            expires_ns = self._clock.at(now_ns) + max(COMMAND_LIFE_NS, self._timeout_ns)
+            # As a time on the MN's clock, so that its age includes every delay on the way.
+            issued_ns = self._clock.at(request.issued_ns)
+            request.body = pack([request.number, expires_ns, fields_of(request.command), issued_ns])
         elif now_ns < request.resend_ns:
             return b""
         request.resend_ns = now_ns + RESEND_NS
         return request.body
 
     def _begin(self, welcome: Datagram, now_ns: int) -> None:
-        token, epoch, after = unpack(welcome.body, int, str, int)
+        token, epoch, after, revision = unpack(welcome.body, int, str, int, int | None)
+        if (revision or 1) < wire.REVISION:
+            # It would take a late reset for a prompt one.
+            self.problem = OLD_MN
+            raise Refused(wire.OTHER_VERSION)
         if not 0 <= token < 1 << 64:
             raise Refused(wire.GARBAGE)
         if epoch != self.epoch:
@@ -195,7 +227,9 @@ class Client:
         self._former.append(self._nonce)
         self._nonce = wire.new_token()
         self._session, self._receiver = Session(self._codec, token), Receiver()
-        self.epoch, self.number = epoch, after
+        self._clock = LinkClock()
+        self._confirmer = Confirmer(self._clock)
+        self.epoch, self.number, self.problem = epoch, after, NO_ANSWER
         self._heard_ns = self._moved_ns = now_ns
         self._speak_ns = None
         self.news.append(Connected(epoch, after))
@@ -207,7 +241,9 @@ class Client:
         elif datagram.kind is Kind.STATUS:
             status = Status(*unpack(datagram.body, *STATUS_TYPES))
             if self.status is None or status.link_ns > self.status.link_ns:
-                self.status, self._status_ns = status, now_ns
+                self.status = status
+                self._clock.hear(status.link_ns, now_ns)
+                self._confirmer.hear(status, datagram.sequence)
                 self.news.append(status)
                 if status.segments <= self._receiver.awaited:
                     self._moved_ns = now_ns
@@ -216,6 +252,8 @@ class Client:
         elif datagram.kind is Kind.RESULT:
             number, error = unpack(datagram.body, int, str | None)
             if self._requests and self._requests[0].body and self._requests[0].number == number:
+                if isinstance(self._requests[0].command, SetMode):
+                    self._confirmer.forget(datagram.sequence)
                 _finish(self._requests.popleft(), error)
         elif datagram.kind is Kind.ANSWER:
             self._asker.take(datagram.body)

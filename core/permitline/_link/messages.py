@@ -71,9 +71,13 @@ class Status(NamedTuple):
     refused: int = 0
     failure: str = ""
     """What has lately gone wrong inside the MN's service."""
+    mode: str = ""
+    """This and the next two are the MN's `ModeReport`."""
+    settled: bool = False
+    confirmed: bool = False
 
 
-STATUS_TYPES = (bool, int, int, int, int, int, int, str)
+STATUS_TYPES = (bool, int, int, int, int, int, int, str, str, bool, bool)
 
 _TAGS = {Event: "event", Fact: "fact", Gap: "gap", Entry: "entry", Synced: "synced"}
 _EVENT_TYPES = (int, int, str, int, str | None, str, bool, str)

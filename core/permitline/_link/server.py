@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from permitline._units import SECOND
-from permitline.commands import Command
+from permitline.commands import Command, Reset, SetMode
 from permitline.plant import Plant
 
 from . import wire
@@ -21,6 +21,9 @@ from .wire import HEARTBEAT_NS, Codec, Datagram, Kind, Refused, Session, pack, u
 MAX_HOSTS = 4
 SESSION_TIMEOUT_NS = 10 * SECOND
 TOO_LATE = "the command took too long to reach the MN, and was not carried out"
+OLD_HOST = "this host's release is older than the MN's, and its resets are not safe; update it"
+CONFIRMATION_LIFE_NS = SECOND
+"""From the status that a confirmation answers."""
 
 _MAX_OFFERS = 64
 
@@ -45,7 +48,7 @@ class Source(Protocol):
     """What the link serves. None of it may block."""
 
     def status(self) -> Status:
-        """With its first four fields."""
+        """With its first four fields, and those of the mode."""
 
     def events(self, after: int) -> Iterator[Event]:
         """Those that are there now and have a higher number. The oldest may be gone."""
@@ -56,7 +59,10 @@ class Source(Protocol):
     def entries(self) -> dict[str, Any]:
         """A new dictionary if anything may have changed, and else the last one."""
 
-    def submit(self, command: Command) -> Outcome: ...
+    def submit(self, command: Command, age_ns: int) -> Outcome:
+        """It was issued so long ago by the link's clock, or a little less."""
+
+    def confirm(self, mode: str) -> None: ...
 
     def access(self, access: Access) -> Future[bytes]: ...
 
@@ -139,6 +145,8 @@ class Server:
         self._source = source
         self._network = network
         self._codec = Codec(key, plant, network, at_mn=True)
+        self._mode_ns = 0
+        """When a host last asked for a mode."""
         self._offers: dict[int, _Host] = {}
         self._hosts: dict[int, _Host] = {}
 
@@ -206,7 +214,9 @@ class Server:
         self._offers[token] = _Host(Session(self._codec, token), self._source, after, now_ns)
         if len(self._offers) > _MAX_OFFERS:
             del self._offers[next(iter(self._offers))]
-        return self._codec.seal(Kind.WELCOME, hello.session, 0, pack([token, self.epoch, after]))
+        return self._codec.seal(
+            Kind.WELCOME, hello.session, 0, pack([token, self.epoch, after, wire.REVISION])
+        )
 
     def _take(self, datagram: Datagram, address: Any, now_ns: int) -> None:
         host = self._hosts.get(datagram.session) or self._offers.get(datagram.session)
@@ -225,16 +235,27 @@ class Server:
         if datagram.kind is Kind.ACCESS:
             host.answer = host.accessor.answer(datagram.body, now_ns)
             return
-        number, expires_ns, fields = unpack(datagram.body, int, int, dict)
+        if datagram.kind is Kind.CONFIRM:
+            mode, seen_ns = unpack(datagram.body, str, int)
+            # One that was held up could be about an earlier change to the same mode.
+            if seen_ns > max(self._mode_ns, now_ns - CONFIRMATION_LIFE_NS):
+                self._source.confirm(mode)
+            return
+        number, expires_ns, fields, issued_ns = unpack(datagram.body, int, int, dict, int | None)
         if number > host.command:
             host.command = number
-            host.outcome = Failed(TOO_LATE) if now_ns > expires_ns else self._submit(fields)
+            is_late = now_ns > expires_ns
+            host.outcome = Failed(TOO_LATE) if is_late else self._submit(fields, issued_ns, now_ns)
         host.owes_result |= number == host.command
 
-    def _submit(self, fields: dict[str, Any]) -> Outcome:
+    def _submit(self, fields: dict[str, Any], issued_ns: int | None, now_ns: int) -> Outcome:
         if (command := command_of(fields)) is None:
             return Failed("the MN does not know this command")
-        return self._source.submit(command)
+        if issued_ns is None and isinstance(command, Reset):
+            return Failed(OLD_HOST)
+        if isinstance(command, SetMode):
+            self._mode_ns = now_ns
+        return self._source.submit(command, 0 if issued_ns is None else max(0, now_ns - issued_ns))
 
     def _begin(self, host: _Host, address: Any) -> None:
         host.address = address

@@ -20,6 +20,9 @@ from permitline.plant import Plant
 
 MAGIC = b"PLNK"
 VERSION = 1
+REVISION = 2
+"""Told in the greeting, so that an older end can still be answered. From 2 on, a command says when
+it was issued, and a change of mode is confirmed."""
 PORT = 18240
 KEY_BYTES = 32
 
@@ -51,6 +54,7 @@ class Kind(IntEnum):
     RESULT = 6
     ACCESS = 7
     SEGMENT = 8
+    CONFIRM = 9
     BYE = 10
     ANSWER = 12
 
@@ -158,13 +162,17 @@ def pack(value: Any) -> bytes:
 
 
 def unpack(body: bytes, *types: Any) -> list[Any]:
-    """A JSON list whose first items have these types. Later releases may add more."""
+    """A JSON list whose first items have these types. Later releases may add more.
+
+    An item that an earlier release does not send is None, if its type allows that.
+    """
     try:
         items = json.loads(body)
     except (ValueError, RecursionError):
         raise Refused(GARBAGE) from None
-    if not isinstance(items, list) or len(items) < len(types):
+    if not isinstance(items, list):
         raise Refused(GARBAGE)
+    items += [None] * (len(types) - len(items))
     if not all(map(isinstance, items, types)):
         raise Refused(GARBAGE)
     return items[: len(types)]

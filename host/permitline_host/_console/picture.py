@@ -63,6 +63,7 @@ class Picture:
                 "linked": network.linked,
                 "problem": network.problem,
                 "mode": network.mode,
+                "modeOverdue": network.mode_overdue,
                 "cycleNs": network.mean_cycle_ns and round(network.mean_cycle_ns, -1),
                 "plannedNs": network.planned_cycle_ns,
                 "rejected": network.rejected,
@@ -74,7 +75,7 @@ class Picture:
         # Explaining is the costly part, and counters, which change all the time, do not affect it.
         grounds = (
             signals,
-            [(n.linked, n.mode) for n in state.networks.values()],
+            [(n.linked, n.mode, n.mode_waits) for n in state.networks.values()],
             [(n.online, n.cause, n.needs_reset) for n in state.nodes.values()],
         )
         if grounds != self._explained:

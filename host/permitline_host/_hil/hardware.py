@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from permitline._link.wire import read_key
+from permitline._modes import held_outputs, to_confirm
 from permitline._response import responses
 from permitline._text import quote
 from permitline._units import SECOND
@@ -66,9 +67,13 @@ class Hardware(Rig):
         self._switch(subject, tripping=False)
 
     def reset(self, signal: str | None) -> None:
+        # After a start or a change of mode, no reset frees a wire until the mode is confirmed.
+        if not self.wait_until(self._confirm_mode, long=True):
+            raise Failure("not-ready", "the networks have not settled in one mode")
+        issued_ns = time.monotonic_ns()
         for network in self._plant.networks:
             if signal is None or self._plant.input(signal).network == network.name:
-                self._link(network.name).carry_out(Reset(signal, **_SIGNED))
+                self._link(network.name).carry_out(Reset(signal, **_SIGNED), issued_ns)
 
     def permits(self, output: str) -> bool:
         signal = self._plant.output(output)
@@ -111,6 +116,15 @@ class Hardware(Rig):
             link.close()
         for instrument in self._instruments.values():
             instrument.close()
+
+    def _confirm_mode(self) -> bool:
+        """As the plant's host would, which a bench may lack. True once no MN waits for it."""
+        if not any(held_outputs(self._plant).values()):
+            return True
+        reports = {each.name: self._link(each.name).mode_report() for each in self._plant.networks}
+        for network, mode in to_confirm(reports).items():
+            self._links[network].confirm(mode)
+        return all(report and report.confirmed for report in reports.values())
 
     def _link(self, network: str) -> Link:
         if network not in self._links:

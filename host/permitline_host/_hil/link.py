@@ -10,6 +10,7 @@ from typing import Any
 from permitline._link.client import NOT_SERVING, Client, Connected, Lost, News
 from permitline._link.messages import Entry, Event, Fact, Gap, Synced
 from permitline._link.wire import MAX_DATAGRAM
+from permitline._modes import ModeReport
 from permitline._powerlink.wire import State
 from permitline._tasks import start_thread
 from permitline._units import SECOND
@@ -53,10 +54,12 @@ class Link:
         self._thread.join()
         self._socket.close()
 
-    def carry_out(self, command: Command) -> None:
+    def carry_out(self, command: Command, issued_ns: int | None = None) -> None:
+        """`issued_ns` is by the monotonic clock, for a command that other networks got first."""
+        issued_ns = time.monotonic_ns() if issued_ns is None else issued_ns
         with self._changed:
             self._require_live()
-            request = self._client.submit(command, time.monotonic_ns())
+            request = self._client.submit(command, time.monotonic_ns(), issued_ns)
             self._changed.wait_for(lambda: request.done, self._timeout_s)
         if request.error or not request.done:
             cause = request.error or "no result came"
@@ -66,6 +69,14 @@ class Link:
         with self._changed:
             self._require_live()
             return self._entries.get("mode")
+
+    def mode_report(self) -> ModeReport | None:
+        with self._changed:
+            return self._client.mode_report(time.monotonic_ns())
+
+    def confirm(self, mode: str) -> None:
+        with self._changed:
+            self._client.confirm(mode)
 
     def permits(self, output: Output) -> bool:
         with self._changed:

@@ -36,7 +36,7 @@ class _Put(NamedTuple):
     pv: PV
     value: Value
     user: str | None
-    time_s: float
+    time_ns: int
 
 
 class Puts:
@@ -48,13 +48,15 @@ class Puts:
         self._queue: asyncio.Queue[_Put] = asyncio.Queue(_MAX_WAITING)
         self._written: dict[str, PV] = {}
         self._reasons: dict[str, tuple[str, float]] = {}
+        self._driven_ns = 0
         self._task = start_task("the writes to PVs", self._run())
 
     def is_pending(self, pv: PV) -> bool:
         return pv.name in self._written
 
-    def add(self, pv: PV, value: Value, user: str | None) -> None:
-        put = _Put(pv, value, user, time.monotonic())
+    def add(self, pv: PV, value: Value, user: str | None, time_ns: int) -> None:
+        """`time_ns` is when it was written, by the monotonic clock."""
+        put = _Put(pv, value, user, time_ns)
         self._written[pv.name] = pv
         if self._queue.full():
             self._refuse(put, "too many writes are waiting", lost=True)
@@ -75,10 +77,10 @@ class Puts:
             try:
                 if put.user is None:
                     raise InputError("its user is unknown; the access rule needs TRAPWRITE")
-                if time.monotonic() - put.time_s > limit_s:
+                if time.monotonic_ns() - put.time_ns > limit_s * SECOND:
                     self._refuse(put, _TOO_LATE, lost=True)
                 else:
-                    await self._obey(put.pv, put.value, put.user)
+                    await self._obey(put.pv, put.value, put.user, put.time_ns)
             except InputError as error:
                 self._refuse(put, error.cause)
             except Exception as error:
@@ -90,7 +92,7 @@ class Puts:
                 with surviving("showing what is in effect"):
                     self._on_idle(list(written.values()))
 
-    async def _obey(self, pv: PV, value: Value, user: str) -> None:
+    async def _obey(self, pv: PV, value: Value, user: str, time_ns: int) -> None:
         service, signal = self._service, str(pv.subject[0]) if pv.subject else ""
         if isinstance(value, str):
             self._reasons.pop(user, None)
@@ -103,6 +105,7 @@ class Puts:
             raise InputError(f"its values are 0 to {len(pv.labels) - 1}")
         elif pv.kind is Kind.SIM and service.simulation:
             await service.simulation.drive(signal, bool(value))
+            self._driven_ns = time.monotonic_ns()
             detail = pv.labels[int(value)]
             service.log(
                 Action(time.time_ns(), signal, "simulate", user, ORIGIN, detail, "", "done")
@@ -115,7 +118,9 @@ class Puts:
             if reason:
                 own = service.pvs.find(Kind.COMMAND_REASON)
                 self._written[own.name] = own
-            await service.command(command, user, reason if is_fresh else "", ORIGIN)
+            # The twin is slow to obey, but a fault that was written before a reset precedes it.
+            issued_ns = max(time_ns, self._driven_ns)
+            await service.command(command, user, reason if is_fresh else "", ORIGIN, issued_ns)
 
     def shown_reason(self) -> str:
         """The last that has not been used."""

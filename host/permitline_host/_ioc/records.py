@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -45,8 +46,12 @@ class Ioc:
     def _written(self, pv: PV, value: Value, user: str | None) -> bool:
         """In the thread of whoever wrote it."""
         with suppress(RuntimeError):
-            self._loop.call_soon_threadsafe(lambda: self._puts.add(pv, value, user))
+            self._loop.call_soon_threadsafe(self._add, pv, value, user, time.monotonic_ns())
         return user is not None
+
+    def _add(self, pv: PV, value: Value, user: str | None, time_ns: int) -> None:
+        # A client can write before `_puts` is there, but this runs after it is.
+        self._puts.add(pv, value, user, time_ns)
 
     def _restore(self, pvs: list[PV]) -> None:
         """A PV that is written shows what is in effect, and a button springs back."""

@@ -43,7 +43,7 @@ class Keeper:
     def __init__(
         self,
         application: NodeApplication,
-        submit: Callable[[Command], Ticket],
+        submit: Callable[..., Ticket],
         path: Path,
         clocks: Clocks,
     ) -> None:
@@ -98,12 +98,14 @@ class Keeper:
             return bypass
         return replace(bypass, user=kept.user, reason=kept.reason)
 
-    def submit(self, command: Command) -> Ticket:
+    def submit(self, command: Command, age_ns: int = 0) -> Ticket:
         """It acts at once, but its ticket is done only when the disk has it too."""
         check_types(command)
+        called_ns = self._clocks.uptime_ns()
         with self._lock:
             now_ns = self._clocks.uptime_ns()
-            ticket = self._submit(command)
+            # The wait for the lock counts too.
+            ticket = self._submit(command, age_ns=age_ns + now_ns - called_ns)
             refused = ticket.done and ticket.error is not None
             if isinstance(command, Unbypass):
                 self._bypasses.pop(command.signal, None)
@@ -275,7 +277,7 @@ class KeepingApplication(NodeApplication):
         self.keeper = Keeper(self, super().submit, path, clocks)
 
     def submit(self, command: Command, *, age_ns: int = 0) -> Ticket:
-        return self.keeper.submit(command)
+        return self.keeper.submit(command, age_ns)
 
     @property
     def bypasses(self) -> tuple[ActiveBypass, ...]:

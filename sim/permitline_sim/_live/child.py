@@ -62,8 +62,11 @@ def _serve() -> int:
         while True:
             if not requests.empty():
                 live.obey(*requests.get())
+                # First, so that a reset which follows the answer is later than what was done.
+                live.step()
                 _say()
-            live.step()
+            else:
+                live.step()
     except (InputError, TwinError) as error:
         _say(error=str(error), bad_input=isinstance(error, InputError))
         return 1

@@ -32,6 +32,7 @@ class LivePlant:
 
     def __init__(self, twin: Twin, key: bytes) -> None:
         self.twin = twin
+        twin._has_host = True
         self._lines = {name: NetTimeLine(twin.node(name, MN_NODE)) for name in twin.cycles_ns}
         cycle_ns = max(twin.cycles_ns.values())
         quiet_ns = _QUIET_CYCLES * cycle_ns
@@ -46,6 +47,7 @@ class LivePlant:
         self.addresses = {each.name: ("127.0.0.1", 0) for each in twin.plant.networks}
         self._key = key
         self._links: dict[str, LinkSocket] = {}
+        self._sources: dict[str, _Source] = {}
         twin.watch(lambda change: self.timebase.moved(round(change.time_ns)))
         for network in self.addresses:
             # The latches of the boot are no trip, so the host is not told of them.
@@ -61,6 +63,9 @@ class LivePlant:
         for network in self._links:
             self.timers.expire(self._manager(network))
         self.twin.run(_SLICE_NS)
+        # The twin runs too unevenly for the heartbeats alone to date a command.
+        for source in self._sources.values():
+            source.pace.note()
         if (spare_ns := _SLICE_NS - (time.monotonic_ns() - started_ns)) > 0:
             time.sleep(spare_ns / 1e9)
 
@@ -83,6 +88,7 @@ class LivePlant:
         else:
             if node == MN_NODE and network in self._links:
                 self._links.pop(network).close()
+                del self._sources[network]
             twin.node(network, node).power_off()
 
     def _manager(self, network: str) -> NodeApplication:
@@ -90,6 +96,7 @@ class LivePlant:
 
     def _open(self, network: str, acknowledged: int = 0) -> None:
         source = _Source(self._manager(network), self, self._lines[network])
+        self._sources[network] = source
         self._links[network] = _serve(source, self._key, self.addresses[network], acknowledged)
         self.addresses[network] = self._links[network].address
 
@@ -103,9 +110,9 @@ class _BypassTimers:
         self._tried_ns: dict[str, int] = {}
         self._asked: list[tuple[Bypass, int, Outcome]] = []
 
-    def submit(self, application: NodeApplication, command: Command) -> Outcome:
+    def submit(self, application: NodeApplication, command: Command, age_ns: int) -> Outcome:
         with self._lock:
-            ticket = application.submit(command)
+            ticket = application.submit(command, age_ns=age_ns)
             if isinstance(command, Bypass):
                 self._asked.append((command, time.monotonic_ns() + command.duration_ns, ticket))
             return ticket
@@ -149,5 +156,5 @@ class _Source(ApplicationSource):
     def bypasses(self) -> tuple[ActiveBypass, ...]:
         return tuple(map(self._plant.timers.shown, super().bypasses()))
 
-    def submit(self, command: Command) -> Outcome:
-        return self._plant.timers.submit(self.application, command)
+    def submit(self, command: Command, age_ns: int) -> Outcome:
+        return self._plant.timers.submit(self.application, command, self.pace.own_age_ns(age_ns))

@@ -177,3 +177,17 @@ def test_silence_shows_within_two_seconds_of_the_pages_clock(page, served):
     page.clock.run_for(1500)
     assert page.locator(".verdict strong").text_content() == "No data"
     assert page.evaluate(GREEN) == []
+
+
+def test_the_banner_shows_modes_that_differ_or_wait(page, tmp_path):
+    with closing(Served(load_plant("bench"), tmp_path)) as served:
+        state, cell = served.service.state, page.locator(".banner .mode")
+        page.goto(served.url)
+        served.change([state.networks["main"]], mode_overdue=True)
+        expect(cell).to_contain_text("not confirmed to main")
+        served.change([state], mode=None, mode_conflict="ring: shutdown, linac: operation")
+        expect(cell.locator("strong")).to_have_text("Networks differ")
+        expect(cell.locator("p")).to_have_text("ring: shutdown, linac: operation")
+        expect(cell).to_have_css("background-color", "rgb(198, 40, 35)")
+        served.change([state], mode="shutdown", mode_conflict="")
+        expect(cell.locator("strong")).to_have_text("shutdown")

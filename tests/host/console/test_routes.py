@@ -54,7 +54,7 @@ def test_no_command_gets_past_a_guard(served, client):
     ]:
         assert client.ask("bypass", BYPASS, **headers) == status, headers
     for wrong in (
-        *({"reason": text} for text in (" ", "x" * 201, None)),
+        *({"reason": text} for text in (" ", "x" * 257, None)),
         *({"seconds": value} for value in (0, -1, 1.5, True, "60", 10**30)),
         *({"signal": name} for name in ("GUN:TRIG", "NO:SUCH", 3, "\ud800")),
     ):

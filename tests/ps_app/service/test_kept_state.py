@@ -303,3 +303,14 @@ def test_the_time_of_day_counts_only_while_the_kernel_vouches_for_it(result, err
     clocks._adjtimex = adjtimex
     span = clocks.unix_ns()
     assert span[1] - span[0] == 3 * SECOND if known else span is None
+
+
+def test_a_reset_keeps_its_age_on_its_way_through_the_keeper(site):
+    issued_ns = site.now_ns
+    for change in (site.fault, site.clear):
+        site.cycles(5)
+        change("IN:1")
+    for age_ns, inhibited in ((site.now_ns - issued_ns, True), (0, False)):
+        ticket = site.mn.submit(Reset(), age_ns=age_ns)
+        site.cycles(50)
+        assert ticket.done and ("OUT:1" in site.inhibited()) == inhibited

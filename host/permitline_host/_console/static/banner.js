@@ -106,6 +106,11 @@ function mode() {
   const known = !unheard().length;
   const each = plant.networks.map(({ name }) => `${name}: ${networkOf(name).mode ?? "unknown"}`);
   const value = known ? (fact("mode") ?? "Not agreed") : "Unknown";
+  const waiting = plant.networks.filter(({ name }) => live.fresh && networkOf(name).modeOverdue);
+  if (waiting.length) {
+    const detail = `not confirmed to ${waiting.map(({ name }) => name).join(", ")}`;
+    return cell("mode waiting", "Mode", value, h("span", { title: detail }, detail), tool);
+  }
   const detail =
     known && !fact("mode")
       ? each.join(", ")

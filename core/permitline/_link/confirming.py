@@ -1,0 +1,46 @@
+"""The host's part in a change of mode: telling each MN that every network has the mode."""
+
+from __future__ import annotations
+
+from permitline._modes import ModeReport
+from permitline._units import MS
+
+from .clock import LinkClock
+from .messages import Status
+from .wire import pack
+
+FRESH_NS = 250 * MS
+"""An older status says nothing about the mode."""
+
+
+class Confirmer:
+    """For one session. It keeps nothing that a restart of the host would miss."""
+
+    def __init__(self, clock: LinkClock) -> None:
+        self._clock = clock
+        self._status: Status | None = None
+        self._result = 0
+        self._body = b""
+
+    def hear(self, status: Status, sequence: int) -> None:
+        # A status that the result has overtaken is of the time before the change.
+        self._status = status if sequence > self._result else None
+
+    def forget(self, result: int = 0) -> None:
+        """For a change of mode: at its start, and with the sequence number of its result."""
+        self._status, self._body, self._result = None, b"", max(self._result, result)
+
+    def report(self, now_ns: int) -> ModeReport | None:
+        status = self._status
+        if status and status.serving and self._clock.at(now_ns) - status.link_ns <= FRESH_NS:
+            return ModeReport(status.mode, status.settled, status.confirmed)
+        return None
+
+    def confirm(self, mode: str) -> None:
+        if self._status:
+            self._body = pack([mode, self._status.link_ns])
+
+    def due(self) -> bytes:
+        """It is sent once. If it is lost, the next status asks for another."""
+        body, self._body = self._body, b""
+        return body
