@@ -1,8 +1,8 @@
 """Validate a plant and show its cause-and-effect matrix.
 
 Also shows what each node takes of the interlock engine, and each network's predicted cycle.
-Exits 1 if a rule's guaranteed response is longer than the plant requires. Warnings do not change
-the exit status.
+Exits 1 if a rule's guaranteed response is longer than the plant requires, or if --prove fails.
+Warnings do not change the exit status.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from permitline._fabric import tables
 from permitline._fabric.compiler import Usage, check_capacity, compiled_plan
 from permitline._matrix import Matrix, build_matrix, format_matrix, write_matrix
 from permitline._places import home_of, terminal_of
+from permitline._proof.plant import Proof, prove
 from permitline._required import Verdict, verdicts
 from permitline._text import counted, printable
 from permitline._timing import NetworkPlan
@@ -42,6 +43,11 @@ _LIMITS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("plant", metavar="PLANT", help="a TOML file, or an example such as bench")
     parser.add_argument("--matrix", metavar="FILE.csv", type=Path, help="write the whole matrix")
+    parser.add_argument(
+        "--prove",
+        action="store_true",
+        help="prove that the compiled tables mean what the rules say",
+    )
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
 
 
@@ -60,16 +66,20 @@ def run(args: argparse.Namespace) -> int:
     errors = [verdict.message(plant) for verdict in required if not verdict.met]
     warnings = [v.message(plant) for v in required if v.met and not v.met_with_a_lost_frame]
     warnings += [*plant.warnings, *_windows.warnings(plant)]
+    proof = prove(plant) if args.prove else None
+    errors += map(str, proof.failures if proof else ())
     if args.json:
         report = {
             **_report(plant, plans, usages, matrix),
             "warnings": warnings,
             "passed": not errors,
             "required_responses": [verdict.as_json() for verdict in required],
+            **({"proof": proof.as_json()} if proof else {}),
         }
         print(json.dumps(report, indent=2))
     else:
-        print("\n".join([*_text(plant, plans, usages, matrix), *_ending(required, warnings)]))
+        ending = _ending(required, warnings, proof)
+        print("\n".join([*_text(plant, plans, usages, matrix), *ending]))
     sys.stdout.flush()
     for line in _listed("error", errors):
         print(line, file=sys.stderr)
@@ -168,8 +178,15 @@ def _foreign_text(plant: Plant, network: Network, node: ForeignNode) -> list[str
     return lines
 
 
-def _ending(required: list[Verdict], warnings: list[str]) -> list[str]:
+def _ending(required: list[Verdict], warnings: list[str], proof: Proof | None) -> list[str]:
     lines = _listed("warning", warnings)
+    if proof and proof.failures:
+        return [*lines, f"The tables are not proved: {counted(len(proof.failures), 'failure')}."]
+    if proof:
+        size = (
+            f"{counted(proof.rows, 'rule row')} and the settings of {counted(proof.nodes, 'node')}"
+        )
+        lines.append(f"Proved for all inputs: {size} mean what the plant says.")
     if missed := sum(not verdict.met for verdict in required):
         return [*lines, f"The required response is not guaranteed for {counted(missed, 'rule')}."]
     if required:
