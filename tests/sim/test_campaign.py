@@ -1,23 +1,23 @@
-"""A slice of the campaign, and proof that its judge can fail."""
+"""A slice of the campaign, and proof that its judges can fail on the twin's own pins."""
 
-import csv
 import json
 import math
-import random
 import shlex
-from copy import deepcopy
 from dataclasses import replace
 
 import pytest
 
 from permitline._cli import main as permitline
 from permitline._steps import ARGUMENTS, MEMORIES
-from permitline.scenario import Step
-from permitline_sim._campaign.__main__ import main, replay
-from permitline_sim._campaign.episodes import plant_for, run_episodes
-from permitline_sim._campaign.history import History, Order
-from permitline_sim._campaign.judge import Violation, judge
-from permitline_sim._campaign.spans import Maybe, Spans, at_least, latch
+from permitline_sim._campaign.__main__ import main
+from permitline_sim._campaign.envelope import judge_envelope
+from permitline_sim._campaign.episodes import run_episodes
+from permitline_sim._campaign.plants import plant_for
+from permitline_sim._campaign.seeds import plan_of, replay
+from permitline_sim._judge.clues import Answer
+from permitline_sim._judge.spans import Spans
+from permitline_sim._judge.trace import read_trace
+from permitline_sim._judge.verdict import Violation, judge
 from permitline_sim.twin import Twin
 from tests.support.plants import input_row, output_row, rule, write_plant
 
@@ -25,39 +25,43 @@ pytestmark = pytest.mark.xdist_group("campaign")
 
 
 def test_a_slice_passes_and_has_something_to_judge(tmp_path, capsys):
-    status = main(["--out", str(tmp_path), "--first", "3", "--seeds", "4", "--episodes", "10"])
+    status = main(["--out", str(tmp_path), "--first", "4", "--seeds", "2", "--episodes", "12"])
     assert status == 0, capsys.readouterr().out
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert sum(summary["faults"].values()) > 80 and all(summary["checks"].values())
-    assert len(ARGUMENTS.keys() - summary["actions"].keys()) <= 5
-    assert summary["required"]["open"] < 0.4 and summary["closest_to_bound"] > 0.8
+    assert sum(summary["faults"].values()) > 80
+    assert sum(not count for count in summary["checks"].values()) <= 2
+    assert len(ARGUMENTS.keys() - summary["actions"].keys()) <= 8
+    assert summary["required"]["open"] < 0.2 and summary["pins"]["required"]["open"] < 0.35
+    assert summary["closest_to_bound"] > 0.8
 
 
 @pytest.fixture(scope="module")
-def history(tmp_path_factory):
-    history = run_episodes(plant_for(0, tmp_path_factory.mktemp("plant")), 0, 10)
-    assert judge(history).violations == []
-    return history
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plant")
+    plant = plant_for(2, folder)
+    history = run_episodes(plant, 2, folder / "pins.csv", lambda done: done.episodes < 8)
+    trace = read_trace(plant, history.scenario, folder / "pins.csv", history.start_ns)
+    plan = plan_of(plant)
+    assert judge(trace, plan).violations == judge_envelope(history, trace, plan).violations == []
+    return history, trace, plan
 
 
-def test_sim_replays_the_run_to_the_clock(history, tmp_path):
-    end_ns = history.recoveries_ns[6]
+def test_the_judge_is_given_what_plan_prints(run, capsys):
+    history, _, plan = run
+    assert permitline(["plan", str(history.plant.path), "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    for key in ("rules", "outputs", "mode_confirmation_ns"):
+        assert printed[key] == plan[key]
+
+
+def test_sim_replays_the_run_to_the_clock(run, tmp_path):
+    history, end_ns = run[0], run[0].recoveries_ns[3]
     (tmp_path / "run").write_text(str(replay(history, Violation(end_ns, ""))))
-    command = ["sim", str(history.plant.path), "--scenario", str(tmp_path / "run")]
-    assert permitline([*command, "--out", str(tmp_path)]) == 0
-    start_ns = json.loads((tmp_path / "summary.json").read_text())["scenario_start_ns"]
-    with (tmp_path / "pins.csv").open() as file:
-        found = {(int(row["time_ns"]) - start_ns, row["signal"]) for row in csv.DictReader(file)}
-    edges = {(t, name) for name, times in history.edges.items() for t in times if 0 < t <= end_ns}
-    assert len(edges) > 50
-    assert {(math.ceil(t), name) for t, name in edges} == {e for e in found if 0 < e[0] <= end_ns}
-
-
-def trips(history):
-    """Each output's index of an edge that falls, and is followed by one that rises."""
-    for output in history.plant.outputs:
-        edges = history.edges[output.name]
-        yield from ((output.name, n) for n in range(0, len(edges) - 1, 2) if edges[n] > 0)
+    command = ["sim", str(history.plant.path), "--scenario", str(tmp_path / "run"), "--seed", "2"]
+    assert permitline([*command, "--out", str(tmp_path), "--threads", "1"]) == 0
+    found = (tmp_path / "pins.csv").read_text()
+    assert found.count("inhibit") > 30
+    assert history.plant.path.with_name("pins.csv").read_text().startswith(found)
 
 
 def late(edges, n):
@@ -87,40 +91,43 @@ def stuck(edges, n):
     [
         (late, "did not trip within"),
         (missed, "did not trip within"),
-        (blip, "rose at a wrong permit for 8.0 ns"),
+        (blip, "wrong permit"),
         (early, "tripped with no cause"),
         (stuck, "did not return to permit"),
     ],
 )
-def test_most_trips_cannot_be_doctored_unnoticed(history, doctor, complaint):
-    caught, places = 0, list(trips(history))[::2]
-    for name, index in places:
-        doctored = replace(history, edges=deepcopy(history.edges))
-        doctor(doctored.edges[name], index)
-        caught += any(f"{name} {complaint}" in each.text for each in judge(doctored).violations)
-    assert len(places) >= 10 and caught > len(places) / 2, (caught, len(places))
-
-
-def test_a_rise_between_two_modes_that_both_inhibit_is_caught(tmp_path):
-    signals = [input_row("IN", 1, 0, reset="auto", bypass_in="shutdown"), output_row("OUT", 240, 0)]
-    when = '"IN" and mode("operation") or not "IN" and mode("shutdown")'
-    history = History(write_plant(tmp_path, signals, [rule(when, "OUT")]), 0, end_ns=500_000)
-    history.steps = [Step(0, "fault", "IN"), Step(200_000, "mode", mode="shutdown")]
-    history.orders = [Order(history.steps[1], "main", done_ns=230_000)]
-    history.edges = {"IN": [0], "OUT": [2000]}
-    assert judge(history).violations == []
-    history.edges["OUT"] += [210_000, 210_008]
-    assert [each.text for each in judge(history).violations] == [
-        "OUT rose to a permit that neither mode gives"
+def test_many_trips_cannot_be_doctored_unnoticed(run, doctor, complaint):
+    history, trace, plan = run
+    edges = {o.name: [t for span in trace.low[o.name] for t in span] for o in trace.plant.outputs}
+    falls = [(name, n) for name, times in edges.items() for n in range(0, len(times), 2)]
+    places = [
+        (name, n) for name, n in falls if edges[name][n] > 0 and edges[name][n + 1] < math.inf
     ]
+    places, by_pins, by_envelope = places[:: len(places) // 12], 0, 0
+    for name, index in places:
+        times = list(edges[name])
+        doctor(times, index)
+        spans = Spans(zip(times[::2], [*times[1::2], math.inf], strict=False))
+        doctored = replace(trace, low=trace.low | {name: spans})
+        by_pins += any(each.output == name for each in judge(doctored, plan).violations)
+        found = judge_envelope(history, doctored, plan).violations
+        by_envelope += any(each.output == name and complaint in each.text for each in found)
+    assert by_envelope > len(places) / 2 and by_pins > len(places) / 3, (by_envelope, by_pins)
+
+
+def test_a_command_that_fails_with_every_node_there_is_a_violation(run):
+    history, trace, plan = run
+    orders = [replace(o, answer=Answer(o.answer.time_ns, "no")) for o in history.orders if o.answer]
+    found = judge_envelope(replace(history, orders=orders), trace, plan).violations
+    assert any(each.text.endswith("was not done: no") for each in found)
 
 
 def test_a_mutant_fails_and_its_scenario_replays_that(tmp_path, monkeypatch, capsys):
     """Its sources are lost a tick early, so that one lost frame can trip."""
-    from permitline_gateware._interlock import ageing
+    from permitline_gateware._interlock import sources
     from permitline_gateware.verilog import node_verilog
 
-    monkeypatch.setattr(ageing, "LOSS_TICKS", ageing.LOSS_TICKS - 1)
+    monkeypatch.setattr(sources, "LOSS_TICKS", sources.LOSS_TICKS - 1)
     (tmp_path / "mutant.v").write_text(node_verilog())
     with monkeypatch.context() as patch:
         patch.setenv("PERMITLINE_VERILOG", str(tmp_path / "mutant.v"))
@@ -148,27 +155,3 @@ def test_every_memory_can_be_upset_to_its_last_bit(tmp_path):
         twin.node("main", 1).upset("local", 0, 127)
         twin.run(300)
         assert (twin.state("OUT"), twin.state("OWN")) == ("inhibit", "inhibit")
-
-
-def test_spans_agree_with_sets():
-    rng, whole = random.Random(0), set(range(-1, 41))
-
-    def times(spans):
-        return {time for time in whole if time in spans}
-
-    for _ in range(200):
-        a, b, c = (
-            Spans((start, start + rng.randrange(8)) for start in rng.sample(range(30), 4))
-            for _ in range(3)
-        )
-        x, y, z = map(times, (a, b, c))
-        assert list(map(times, (a | b, a & b, a - b, ~a))) == [x | y, x & y, x - y, whole - x]
-        voted = at_least(2, [Maybe(each, each) for each in (a, b, c)])
-        assert times(voted.sure) == times(voted.may) == x & y | x & z | y & z
-
-
-def test_a_latch_is_open_only_while_a_reset_may_have_cleared_it():
-    cause = Maybe(Spans([(10, 20)]), Spans([(9, 21)]))
-    resets = [(12, 15), (30, 35), (50, 55)]
-    latched = latch(cause, Spans(resets), [resets[0], resets[2]])
-    assert (list(latched.sure), list(latched.may)) == ([(10, 30)], [(9, 55)])

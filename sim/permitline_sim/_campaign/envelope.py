@@ -1,198 +1,138 @@
-"""For one output, when it must inhibit, when it may, and when it must not rise.
+"""The second judge: the same rules, held against all that the campaign saw, and further checks.
 
-Each input counts as open from its change until its stated bound has passed, and rules are evaluated
-in three values. So the envelope allows every order in which changes can arrive, and nothing else.
+It knows when each command was answered, when each frame was harmed and when the nodes were back, so
+it leaves less open than the pins alone do. It also asks the compiler, the response analysis and the
+model, which the first judge must not.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
 
+from permitline._fabric.compiler import compile_node
+from permitline._fabric.tables import Setting
 from permitline._response import responses
-from permitline._rules import Expression, Faulted, InMode, Not
-from permitline.plant import Output, Plant, Rule
+from permitline.plant import Network
+from permitline.scenario import Step
 
-from .._startup import RELEASE_CYCLES
-from .inputs import InputState, filter_ns
-from .nodes import Nodes
-from .spans import ALWAYS, FALSE, NEVER, TRUE, Delay, Maybe, Span, Spans, at_least
-
-ARM_CYCLES = 4
-"""A rule on the ARM has no stated bound. This is what the twin's ARM is allowed for a trip."""
-
-_MODE_CYCLES = 1
-"""A pass over the rules is shorter than a cycle."""
-
-
-@dataclass(frozen=True)
-class Deadline:
-    """The output must be at inhibit at some time in this span."""
-
-    start_ns: float
-    end_ns: float
-    cause: str
-    kinds: tuple[str, ...]
+from .._judge.bounds import SLOW, Bounds
+from .._judge.clues import Answer, Clues, Harm, Silence
+from .._judge.logic import Modes, in_mode, sufficient
+from .._judge.outages import STOP_NS
+from .._judge.spans import Span, union
+from .._judge.trace import Trace
+from .._judge.verdict import Court, Judgement, Violation
+from .._judge.view import View
+from .history import History
 
 
-def evaluate(
-    expression: Expression, inputs: Callable[[str], Maybe], modes: Mapping[str, Maybe]
-) -> Maybe:
-    if isinstance(expression, Faulted):
-        return inputs(expression.name)
-    if isinstance(expression, InMode):
-        others = [modes[mode] for mode in modes if mode not in expression.names]
-        return Maybe(
-            ~at_least(1, others).may, at_least(1, [modes[m] for m in expression.names]).may
-        )
-    if isinstance(expression, Not):
-        return ~evaluate(expression.operand, inputs, modes)
-    return at_least(expression.k, [evaluate(each, inputs, modes) for each in expression.operands])
+class _Watched(Clues):
+    def __init__(self, history: History, trace: Trace, bounds: Bounds, network: Network) -> None:
+        super().__init__(trace, bounds, network)
+        self._history = history
+        self._answers = {id(o.step): o.answer for o in history.orders if o.network == network.name}
+
+    def harms(self) -> list[Harm]:
+        return list(self._history.hits[self.network.name])
+
+    def silences(self) -> list[Silence]:
+        return self._history.silences[self.network.name]
+
+    def answer(self, command: Step) -> Answer | None:
+        return self._answers.get(id(command))
+
+    def back_ns(self, node: int, end_ns: float) -> float:
+        return min(super().back_ns(node, end_ns), self._history.recovery_after(end_ns))
+
+    def obeys_ns(self, end_ns: float) -> float:
+        return self._history.recovery_after(end_ns)
+
+    def upset_acts(self, step: Step) -> Iterator[Span]:
+        """An episode goes on until its upsets have been found."""
+        if not self._is_spare(step):
+            yield step.time_ns, self._history.recovery_after(step.time_ns) - 1
+
+    def upset_stops(self, step: Step, modes: Modes) -> bool:
+        row = step.row or 0
+        if step.memory != "settings":
+            return step.memory in ("local", "network") and not self._is_spare(step)
+        if row < Setting.MODE_BYPASS:
+            return row <= Setting.READBACK
+        mode = list(modes)[row - Setting.MODE_BYPASS :][:1]
+        return in_mode(mode, modes).sure.covers(step.time_ns, step.time_ns + STOP_NS)
+
+    def _is_spare(self, step: Step) -> bool:
+        """A row past the end of a rule table, whose upset must have no effect."""
+        tables = compile_node(self.trace.plant, self.network.name, step.nodes[0])
+        rows = {"local": tables.local_rows, "network": tables.network_rows}
+        return step.memory in rows and (step.row or 0) >= rows[step.memory or ""]
 
 
-class Envelope:
-    def __init__(
-        self, plant: Plant, output: Output, nodes: Nodes, inputs: Mapping[str, InputState]
-    ) -> None:
-        self._plant = plant
-        self._output = output
-        self._nodes = nodes
-        self._rules = plant.rules_of(output.name)
-        self._inputs = {name: inputs[name] for rule in self._rules for name in sorted(rule.inputs)}
-        self._modes = nodes.modes(output.node)
-        self._sources = sorted({each.signal.node for each in self._inputs.values()} - {output.node})
-        self._release_ns = RELEASE_CYCLES * nodes.cycle_ns
-        self._halted = nodes.halted[output.node]
-        everywhere = [self._modes, *map(nodes.modes, self._sources)]
-        self._in_force = {
-            mode: at_least(1, [each[mode] for each in everywhere]).may for mode in plant.modes
-        }
-        self._changing = at_least(2, [Maybe(NEVER, may) for may in self._in_force.values()]).may
+def judge_envelope(history: History, trace: Trace, plan: Mapping[str, Any]) -> Judgement:
+    court = Court(trace, plan, partial(_Watched, history))
+    result = court.judgement
+    for view in court.views.values():
+        _judge_paths(view, trace, result)
+    _judge_orders(history, court, result)
+    _judge_model(history, court, result)
+    if history.error:
+        result.violations.append(Violation(history.end_ns, history.error))
+    result.violations.sort(key=lambda violation: (violation.time_ns, violation.text))
+    return result
 
-        stops = nodes.stopped(output.node)
-        for source in self._sources:
-            stops |= nodes.lost(source, output.node) & self._relies(source)
-        self.must_inhibit = stops.sure
-        self.may_trip = stops.may.longer(self._release_ns)
-        for rule in self._rules:
-            self.must_inhibit |= self._holds(rule, inhibits=True).sure
-            self.may_trip |= self._holds(rule, inhibits=False).may
-        # While the nodes change mode one by one, an output that has tripped is kept so.
-        self.may_inhibit = self.may_trip.through(self._settling(self._changing))
-        self.no_rise = self._in_every_mode()
 
-    def deadlines(self) -> Iterator[Deadline]:
-        """One for each fault that must trip the output, however soon it has gone again."""
-        nodes, node = self._nodes, self._output.node
-        for cause_ns, (bound_ns, _) in nodes.stops[node]:
-            yield Deadline(cause_ns, bound_ns, "its node had to stop", ("stop",))
-        for source in self._sources:
-            for cause_ns, (bound_ns, _) in nodes.losses(source, node):
-                if self._relies(source).sure.covers(cause_ns, bound_ns):
-                    yield Deadline(cause_ns, bound_ns, f"node {source} was lost", ("loss",))
-        for name, state in self._inputs.items():
-            for rule in (rule for rule in self._rules if name in rule.inputs):
-                decides = self._holds(rule, inhibits=True, forced=name).sure - self._frozen(state)
-                decides -= self._halted if rule.engine == "ps" else NEVER
-                delay = self._delay(state, rule, faulting=True, inhibits=True)
-                for span in state.faulted.sure:
-                    if decides.covers(span[0], end_ns := span[0] + delay(span[0])):
-                        kinds = tuple(self._kinds(state, rule, (span[0], end_ns)))
-                        yield Deadline(span[0], end_ns, f"{name} was faulted", kinds)
+def _judge_paths(view: View, trace: Trace, result: Judgement) -> None:
+    """`verify` and `bench` quote a bound for each input, which can be below that of its rule."""
+    output, high, outages = view.output.name, ~view.low, view.nodes.outages
+    rules = [rule for rule in view.rules if rule.engine == "fabric" and not view.output.device]
+    for name in sorted({name for rule in rules for name in sufficient(rule.expression)}):
+        state = view.inputs[name]
+        for start_ns, _ in () if state.signal.device else trace.low[name]:
+            faulted_ns = start_ns + state.signal.filter_ns * SLOW
+            if faulted_ns not in state.faulted.sure or not (permit := high.around(start_ns)):
+                continue
+            bound = responses(trace.plant).trips(name)[output]
+            span = (start_ns, start_ns + bound.one_loss_ns)
+            if span[1] < trace.end_ns and not view.out.meets(*span):
+                bound_ns = bound.one_loss_ns if outages.frames_lost(*span) else bound.no_loss_ns
+                result.checks["path"] += 1
+                if permit[1] > (due_ns := start_ns + bound_ns) + 1 and due_ns not in view.frozen(
+                    name
+                ):
+                    text = f"{output} did not trip within {bound_ns:.0f} ns of a fault of {name}"
+                    result.violations.append(Violation(due_ns, text, output, "inhibit", 9))
 
-    def _kinds(self, state: InputState, rule: Rule, span: Span) -> Iterator[str]:
-        yield "arm" if rule.engine == "ps" else "fault"
-        remote = state.signal.node != self._output.node
-        harmed = remote and self._nodes.harmed.meets(*span)
-        if harmed:
-            yield "fault, frame lost"
-        if not state.signal.manual and span[0] + self._nodes.cycle_ns not in state.faulted.sure:
-            yield "pulse, frame lost" if harmed else "pulse"
 
-    def _relies(self, source: int) -> Maybe:
-        signals = [each.signal for each in self._inputs.values() if each.signal.node == source]
-        modes = frozenset(m for m in self._modes if any(m not in s.bypass_in for s in signals))
-        relies = evaluate(InMode(modes), lambda _: FALSE, self._modes)
-        return relies.within(_MODE_CYCLES * self._nodes.cycle_ns)
+def _judge_orders(history: History, court: Court, result: Judgement) -> None:
+    absent = {name: union(nodes.commands.absent.values()) for name, nodes in court.networks.items()}
+    for order in history.orders:
+        nodes, step, answer = court.networks[order.network], order.step, order.answer
+        limit_ns = step.time_ns + nodes.bounds.command_ns
+        end_ns = min(limit_ns, answer.time_ns) if answer else limit_ns
+        if end_ns < history.end_ns and not absent[order.network].meets(step.time_ns, end_ns):
+            result.checks["command"] += 1
+            if not answer or answer.error or answer.time_ns > limit_ns:
+                text = f"'{step}' was not done: {(answer and answer.error) or 'it took too long'}"
+                result.violations.append(Violation(end_ns, text))
+        target = step.signal and history.plant.input(step.signal).node
+        for node in [target] if target else history.plant.network(order.network).own_nodes:
+            if answer and nodes.outages.deaf[node].covers(step.time_ns, answer.time_ns):
+                result.checks["missed"] += 1
+                if not answer.error:
+                    text = f"'{step}' missed the halted node {node}, and nothing said so"
+                    result.violations.append(Violation(answer.time_ns, text, rule=12))
 
-    def _delay(self, state: InputState, rule: Rule, *, faulting: bool, inhibits: bool) -> Delay:
-        """From a change of the input at its node to the output's pin."""
-        nodes, signal, sink = self._nodes, state.signal, self._output.node
-        effects = responses(self._plant).effects(signal.name, faulting=faulting)
-        bound = effects.get((self._output.name, inhibits))
-        if bound and bound.ns() and rule.engine != "ps":
-            skip_ns = filter_ns(signal) * faulting
-            plain_ns, harmed_ns = bound.no_loss_ns - skip_ns, bound.one_loss_ns - skip_ns
-        else:
-            plain_ns = harmed_ns = self._arm_ns(faulting and inhibits)
-        remote = signal.node != sink
-        # With several frames lost, either the news gets through or its source counts as lost.
-        worst_ns: float = self._release_ns
-        if faulting and inhibits:
-            worst_ns = max(harmed_ns, nodes.loss_ns(signal.node, sink) if remote else 0)
-        out = nodes.out[signal.node] | nodes.out[sink]
 
-        def delay(time_ns: float) -> float:
-            if out.meets(time_ns, time_ns + harmed_ns):
-                return worst_ns
-            return harmed_ns if nodes.harmed.meets(time_ns, time_ns + harmed_ns) else plain_ns
-
-        return delay
-
-    def _arm_ns(self, trips: bool) -> float:
-        return ARM_CYCLES * self._nodes.cycle_ns if trips else self._release_ns
-
-    def _unheard(self, state: InputState) -> Spans:
-        source, sink = state.signal.node, self._output.node
-        return NEVER if source == sink else self._nodes.out[source] | self._nodes.out[sink]
-
-    def _frozen(self, state: InputState) -> Spans:
-        """The loss of its source need not inhibit, so the last bits heard count, or none."""
-        bypassed = at_least(1, [self._modes[mode] for mode in state.signal.bypass_in])
-        return self._unheard(state) & bypassed.may.longer(self._release_ns)
-
-    def _seen(self, state: InputState, faulted: Maybe, rule: Rule, inhibits: bool) -> Maybe:
-        rise, fall = (
-            self._delay(state, rule, faulting=f, inhibits=inhibits) for f in (True, False)
-        )
-        seen = faulted.seen(rise, fall)
-        frozen = self._frozen(state)
-        seen = Maybe(seen.sure - frozen, seen.may.through(frozen))
-        return seen.kept(self._halted.longer(self._release_ns)) if rule.engine == "ps" else seen
-
-    def _settling(self, changing: Spans) -> Spans:
-        """The ARM looks for a source's new mode ever more rarely: at a tenth of the time so far."""
-        arm = any(rule.engine == "ps" for rule in self._rules)
-        spans = Spans((t0, t1 + arm * (t1 - t0) / 8 + self._release_ns) for t0, t1 in changing)
-        return spans.through(self._halted.longer(self._release_ns)) if arm else spans
-
-    def _holds(self, rule: Rule, *, inhibits: bool, forced: str | None = None) -> Maybe:
-        """With the bounds of a trip, or else with those of a return to permit."""
-        time_ns = _MODE_CYCLES * self._nodes.cycle_ns if inhibits else self._release_ns
-        modes = {mode: maybe.within(time_ns) for mode, maybe in self._modes.items()}
-        if rule.engine == "ps":
-            frozen = self._settling(self._changing) | self._halted.longer(self._release_ns)
-            modes = {mode: maybe.kept(frozen) for mode, maybe in modes.items()}
-
-        def seen(name: str) -> Maybe:
-            state = self._inputs[name]
-            return TRUE if name == forced else self._seen(state, state.faulted, rule, inhibits)
-
-        return evaluate(rule.expression, seen, modes)
-
-    def _in_every_mode(self) -> Spans:
-        """A change of mode must give no permit that neither the old mode nor the new one gives."""
-        barred = ALWAYS
-        for mode, in_force in self._in_force.items():
-            modes = {each: TRUE if each == mode else FALSE for each in self._modes}
-            inhibits = ~in_force.longer(self._release_ns)
-            for rule in self._rules:
-                seen = {name: self._seen_in(mode, self._inputs[name], rule) for name in rule.inputs}
-                inhibits |= evaluate(rule.expression, seen.__getitem__, modes).sure
-            barred &= inhibits
-        return barred
-
-    def _seen_in(self, mode: str, state: InputState, rule: Rule) -> Maybe:
-        seen = self._seen(state, state.in_mode(mode), rule, True)
-        stale = self._seen(state, state.faulted, rule, True).may & self._frozen(state)
-        return Maybe(seen.sure, seen.may | stale)
+def _judge_model(history: History, court: Court, result: Judgement) -> None:
+    """The model is a second opinion on the judges as much as on the twin."""
+    sources = {wire.source for wire in history.plant.wires}
+    for time_ns, verdict in history.verdicts:
+        settled = {name for name, spans in court.settled.items() if time_ns in spans}
+        for name in sorted(settled) if sources <= settled else ():
+            result.checks["model"] += 1
+            if verdict[name] == (time_ns in court.views[name].low):
+                state = "permit" if verdict[name] else "inhibit"
+                text = f"{name} has settled, but not at {state}, as the model has it"
+                result.violations.append(Violation(time_ns, text, name, state))

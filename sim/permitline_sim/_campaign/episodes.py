@@ -4,84 +4,127 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Callable
+from contextlib import closing
+from itertools import count, pairwise
 from pathlib import Path
 from random import Random
+from typing import NamedTuple
 
-from permitline.plant import MN_NODE, Plant, load_plant
+from permitline.plant import MN_NODE, Plant
 
+from .._judge.clues import TAKE_OVER_NS
 from .._measure.traffic import timeline_ns
 from .._output.console import application_log
-from .._startup import RELEASE_CYCLES
+from .._output.pins import CsvWriter
+from .._startup import RELAY_CYCLES, RELEASE_CYCLES
 from ..twin import Twin, TwinError
-from .faults import LONG_WATCHDOG_NS, Busy, Faults, Waits
+from . import frame_faults, input_faults, node_faults, trains
 from .history import History
-from .nodes import APART_CYCLES, TAKE_OVER_NS
-from .plants import random_plant
+from .modes import permits_at_rest
 from .rig import Rig
+from .stage import LONG_NS, Busy, Fault, Stage, Waits
 
-Fault = Callable[[Faults], Waits]
+_SIGNALS: dict[Fault, float] = {
+    input_faults.trip: 2,
+    input_faults.pulse: 2,
+    input_faults.mode: 1.2,
+    input_faults.chatter: 1,
+    input_faults.bypass: 1,
+    input_faults.reset: 0.5,
+    trains.train: 3,
+    trains.coincidence: 3,
+    trains.hand_over: 2,
+}
+_FRAMES: dict[Fault, float] = {
+    frame_faults.one_frame: 6,
+    frame_faults.harmless_run: 1,
+    frame_faults.command_frame: 1,
+    frame_faults.late_reset: 2,
+    input_faults.lost_pulse: 2,
+}
+_OUTAGES: dict[Fault, float] = {
+    frame_faults.burst: 2,
+    node_faults.upset: 3,
+    node_faults.cut: 1,
+    node_faults.power: 1,
+    node_faults.halt: 1,
+    node_faults.fabric_reset: 1,
+    node_faults.missed_command: 1.5,
+    node_faults.restart_in_filter: 1,
+    node_faults.restart_in_bypass: 1,
+    node_faults.restart_in_mode_change: 1,
+}
+_OUTAGE_SHARE = 0.22
+_SMALL_NODES = 6
+"""A longer line takes so long to boot that it gets fewer outages, and more other faults at once."""
+_AFTER_HARM_CYCLES = 5
+"""By then a node that harmed frames have stopped is out of service."""
 
-_SIGNALS: list[Fault] = [
-    *[Faults.trip, Faults.pulse, Faults.mode] * 2,
-    *(Faults.chatter, Faults.moving_fault, Faults.bypass, Faults.reset),
-]
-_FRAMES: list[Fault] = [*[Faults.one_frame] * 7, *[Faults.lost_pulse] * 2, Faults.command_frame]
-_OUTAGES: list[Fault] = [
-    *[Faults.upset] * 3,
-    *(Faults.burst, Faults.burst, Faults.cut, Faults.power, Faults.halt, Faults.fabric_reset),
-]
+
+class Done(NamedTuple):
+    """How much a run has had so far."""
+
+    episodes: int
+    faults: int
+    time_ns: int
 
 
-def plant_for(seed: int, folder: Path) -> Plant:
-    """Each eight seeds have, under both schedules, `bench`, two plants and one of two networks."""
-    schedule, shape = ("chained", "polled")[seed % 2], seed // 2 % 4
-    if shape < 3:
-        return random_plant(Random(f"plant {seed}"), folder, schedule, 1 + (shape == 2))
-    source = load_plant("bench").path
-    folder.mkdir(parents=True, exist_ok=True)
-    text = source.read_text(encoding="utf-8").replace('"chained"', f'"{schedule}"')
-    (folder / "plant.toml").write_text(text, encoding="utf-8")
-    (folder / "bench.csv").write_bytes(source.with_suffix(".csv").read_bytes())
-    return load_plant(folder / "plant.toml")
-
-
-def run_episodes(plant: Plant, seed: int, episodes: int) -> History:
-    """Fewer episodes give the beginning of the same run."""
+def run_episodes(plant: Plant, seed: int, pins: Path, go_on: Callable[[Done], bool]) -> History:
+    """A shorter run is the beginning of a longer one."""
     history, rng = History(plant, seed), Random(f"faults {seed}")
     with Twin(plant, seed=seed, threads=1) as twin, application_log(twin):
-        twin.boot()
-        twin.run(sum(map(timeline_ns, twin.cycles_ns.values())))
-        rig = Rig(twin, history)
-        try:
-            for _ in range(episodes):
-                _episode(rig, rng)
-        except TwinError as error:
-            history.error = str(error)
-        history.end_ns = rig.now_ns
+        names = [signal.name for signal in plant.inputs] + [each.name for each in plant.outputs]
+        with closing(CsvWriter(pins, {name: twin.state(name) for name in names})) as writer:
+            stop = twin.watch(writer)
+            twin.boot()
+            twin.run(sum(map(timeline_ns, twin.cycles_ns.values())))
+            rig, resting = Rig(twin, history), permits_at_rest(plant)
+            try:
+                for episode in count():
+                    if not go_on(Done(episode, history.faults.total(), rig.now_ns)):
+                        break
+                    _episode(rig, rng, resting)
+            except TwinError as error:
+                history.error = str(error)
+            history.end_ns = rig.now_ns
+            stop()
     return history
 
 
-def _episode(rig: Rig, rng: Random) -> None:
-    kinds = rng.choices(_SIGNALS, k=rng.randint(0, 3))
-    if (draw := rng.random()) < 0.3:
-        kinds += rng.choices(_OUTAGES, k=rng.choice([1, 1, 2, 2, 3]))
-        kinds += rng.choices(_FRAMES, k=rng.random() < 0.3)
-    elif draw < 0.95:
-        kinds.append(rng.choice(_FRAMES))
-    faults, first_step = Faults(rig, rng), len(rig.history.steps)
-    spread_ns = rig.cycle_ns * rng.choice([1, 2, 8] if draw >= 0.3 else [2, 10, 25])
-    _interleave(rig, [(rng.uniform(0, spread_ns), kind(faults)) for kind in kinds])
-    _recover(rig, faults)
-    steps = rig.history.steps[first_step:]
-    if any(step.nodes == (MN_NODE,) for step in steps):
-        # Whether a command got through just before the MN went out is rightly open.
-        rig.do("mode", mode=rng.choice(rig.plant.modes))
+def _episode(rig: Rig, rng: Random, resting: dict[str, int]) -> None:
+    def draw(weights: dict[Fault, float], k: int) -> list[Fault]:
+        return rng.choices(list(weights), list(weights.values()), k=k)
+
+    best = max(resting, key=resting.__getitem__)
+    if resting[rig.mode] < resting[best] / 2 and rng.random() < 0.85:
+        # An output that is down already shows nothing of a fault.
+        rig.do("mode", mode=best)
         rig.await_commands()
-    if faults.outage:
+        _resynchronise(rig)
+    size = max(1, *(len(network.chain) / _SMALL_NODES for network in rig.plant.networks))
+    kinds = draw(_SIGNALS, rng.randint(1, round(4 * min(size, 3))))
+    outage = rng.random() < _OUTAGE_SHARE / size
+    if outage:
+        kinds += draw(_OUTAGES, rng.choice([1, 1, 2, 2, 3])) + draw(_FRAMES, rng.random() < 0.3)
+    else:
+        kinds += draw(_FRAMES, rng.random() < 0.75)
+    stage, start_ns, first_step = Stage(rig, rng), rig.now_ns, len(rig.history.steps)
+    spread_ns = rig.cycle_ns * rng.choice([2, 10, 25] if outage else [1, 2, 8])
+    _interleave(rig, [(rng.uniform(0, spread_ns), kind(stage)) for kind in kinds])
+    _recover(stage, start_ns)
+    if stage.outage:
         # Whatever has been latched must stay so until the reset.
         rig.wait(rng.uniform(0, RELEASE_CYCLES * rig.cycle_ns))
-    if rng.random() < (0.9 if faults.outage else 0.3):
+    permits = sum(rig.twin.state(output.name) == "permit" for output in rig.plant.outputs)
+    if rng.random() < (0.95 if stage.outage or permits < 0.75 * resting[rig.mode] else 0.3):
         _resynchronise(rig)
+    for name in stage.held:
+        rig.do("clear", name)
+    steps = rig.history.steps[first_step:]
+    if any(step.nodes == (MN_NODE,) for step in steps) and any(step.mode for step in steps):
+        # Whether a change got through while the MN was going or coming is rightly open.
+        rig.do("mode", mode=rig.mode)
+        rig.await_commands()
 
 
 def _interleave(rig: Rig, faults: list[tuple[float, Waits]]) -> None:
@@ -96,28 +139,30 @@ def _interleave(rig: Rig, faults: list[tuple[float, Waits]]) -> None:
             continue
 
 
-def _recover(rig: Rig, faults: Faults) -> None:
+def _recover(stage: Stage, start_ns: int) -> None:
     """Waits until every node is back. The envelope is open for those that were out until then."""
-    watchdog_ns, hits = rig.plant.watchdog_ns, rig.history.hits
+    rig, watchdog_ns = stage.rig, stage.plant.watchdog_ns
 
     def routine_check() -> None:
-        if watchdog_ns < LONG_WATCHDOG_NS:
-            rig.wait(watchdog_ns / 4 * bool(faults.touched))
+        if watchdog_ns < LONG_NS:
+            rig.wait(watchdog_ns / 4 * bool(stage.touched))
         else:
-            for network, node in sorted(faults.touched):
+            for network, node in sorted(stage.touched):
                 rig.do("halt", network=network, nodes=(node,))
                 rig.do("power-on", network=network, nodes=(node,))
-        rig.wait(TAKE_OVER_NS * faults.outage)
+        rig.wait((TAKE_OVER_NS + 1) * stage.outage)
 
     routine_check()
     _flush_harm(rig)
-    if hits and (left_ns := hits[-1].end_ns + APART_CYCLES * rig.cycle_ns - rig.now_ns) > 0:
-        rig.wait(left_ns)
-    burst = len(hits) > 1 and hits[-1].start_ns - hits[-2].start_ns < APART_CYCLES * rig.cycle_ns
-    faults.outage |= burst or not rig.in_service()
-    if faults.outage:
+    for network, hits in rig.history.hits.items():
+        cycle_ns = rig.twin.cycles_ns[network]
+        if hits := [hit for hit in hits if hit.end_ns > start_ns]:
+            rig.wait(hits[-1].end_ns + _AFTER_HARM_CYCLES * cycle_ns - rig.now_ns)
+            stage.outage |= any(b.start_ns - a.end_ns < 2 * cycle_ns for a, b in pairwise(hits))
+    stage.outage |= not rig.in_service()
+    if stage.outage:
         rig.await_service()
-        for mode in faults.modes_due:
+        for mode in stage.modes_due:
             rig.do("mode", mode=mode)
             rig.await_commands()
             rig.await_service()
@@ -136,20 +181,23 @@ def _flush_harm(rig: Rig) -> None:
             if not rig.harm_is_pending:
                 return
             rig.wait(rig.cycle_ns)
-        if rig.in_service():
-            rig.do("unbypass", rig.plant.inputs[0].name)
-            rig.do("mode", mode=rig.plant.start_mode)
+        if rig.in_service() and not rig.commands_pending:
+            rig.do("reset")
     raise TwinError("the frames that were to be harmed never came")
 
 
 def _resynchronise(rig: Rig) -> None:
-    """A wired input can be reset only after its source has returned."""
+    """A wired input that latches can be reset only after its source has returned."""
     plant = rig.plant
-    filter_ns = max((plant.input(wire.target).filter_ns for wire in plant.wires), default=0)
-    for _ in plant.networks:
-        rig.wait(filter_ns)
+    wired = [plant.input(wire.target) for wire in plant.wires]
+    rounds = len(plant.networks) if any(signal.manual for signal in wired) else 1
+    filter_ns = max((s.filter_ns for s in wired if s.filter_ns < LONG_NS), default=0)
+    relay_cycles = RELAY_CYCLES * any(network.foreign for network in plant.networks)
+    for _ in range(rounds):
+        # A reset need not clear what has happened in the last cycle.
+        rig.wait(filter_ns + (1.5 + relay_cycles) * rig.cycle_ns)
         rig.do("reset")
         rig.await_commands()
-        rig.wait((RELEASE_CYCLES + 0.1) * rig.cycle_ns)
+        rig.wait(rig.release_ns + 0.1 * rig.cycle_ns)
     rig.note_verdict()
     rig.wait(1)

@@ -1,15 +1,18 @@
-"""All that was done to a plant, and all that was seen of it. Times are ns of the scenario."""
+"""All that was done to a plant, and what was seen of it besides its pins.
+
+Times are ns of the scenario.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from math import inf
 
 from permitline.plant import Plant
-from permitline.scenario import Step
+from permitline.scenario import Scenario, Step
 
-from .spans import Spans
+from .._judge.clues import Answer, Harm, Silence
 
 
 @dataclass
@@ -18,28 +21,7 @@ class Order:
 
     step: Step
     network: str
-    done_ns: int | None = None
-    error: str | None = None
-
-
-@dataclass(frozen=True)
-class Hit:
-    """A frame was harmed within this span, on the cable that leads to the node `beyond`."""
-
-    network: str
-    beyond: int
-    start_ns: int
-    end_ns: int
-
-
-@dataclass(frozen=True)
-class Silence:
-    """From this time on, these nodes got no fresh PRes of `source` for three cycles or more."""
-
-    network: str
-    source: int
-    listeners: tuple[int, ...]
-    time_ns: int
+    answer: Answer | None = None
 
 
 @dataclass
@@ -48,23 +30,23 @@ class History:
     seed: int
     steps: list[Step] = field(default_factory=list)
     orders: list[Order] = field(default_factory=list)
-    hits: list[Hit] = field(default_factory=list)
-    silences: list[Silence] = field(default_factory=list)
+    hits: dict[str, list[Harm]] = field(default_factory=lambda: defaultdict(list))
+    """By network, each frame that was harmed."""
+    silences: dict[str, list[Silence]] = field(default_factory=lambda: defaultdict(list))
     recoveries_ns: list[int] = field(default_factory=list)
     """When everything had been put right, and every node was back in service."""
     verdicts: list[tuple[int, dict[str, bool]]] = field(default_factory=list)
     """The model's outputs, at times when the plant had settled after a general reset."""
-    edges: dict[str, list[float]] = field(default_factory=dict)
-    """By signal, the times at which it went to fault or inhibit, and back, in turn."""
     faults: Counter[str] = field(default_factory=Counter)
+    start_ns: int = 0
+    """Time 0, since power-on."""
     end_ns: int = 0
     error: str | None = None
     """What ended the run early."""
 
-    def low(self, signal: str) -> Spans:
-        """When the pin was at fault or inhibit."""
-        edges = [*self.edges[signal], inf]
-        return Spans(zip(edges[::2], edges[1::2], strict=False))
+    @property
+    def scenario(self) -> Scenario:
+        return Scenario((*self.steps, Step(self.end_ns, "end")))
 
     def recovery_after(self, time_ns: float) -> float:
         return next((each for each in self.recoveries_ns if each > time_ns), inf)

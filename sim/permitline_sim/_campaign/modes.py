@@ -1,4 +1,4 @@
-"""Picks changes of mode in which a node that mixed up the two modes would give a wrong permit."""
+"""Picks changes of mode: those that are hard to get right, and those that give back permits."""
 
 from __future__ import annotations
 
@@ -10,10 +10,21 @@ from permitline.plant import Plant
 _DRAWS = 12
 
 
-def hard_change(plant: Plant, rng: Random, old: str) -> tuple[str, list[str]]:
-    """The new mode and the inputs to hold at fault: of a few draws, that with most at stake."""
-    wired = {wire.target for wire in plant.wires}
-    names = [signal.name for signal in plant.inputs if signal.name not in wired]
+def permits_at_rest(plant: Plant) -> dict[str, int]:
+    """By mode, how many outputs permit while no input is faulted."""
+    counts = {}
+    for mode in plant.modes:
+        rules = (rule for rule in plant.rules if evaluate(rule.expression, (), mode))
+        inhibited = {output for rule in rules for output in rule.inhibit}
+        counts[mode] = sum(not (o.remote or o.name in inhibited) for o in plant.outputs)
+    return counts
+
+
+def hard_change(plant: Plant, rng: Random, old: str, names: list[str]) -> tuple[str, list[str]]:
+    """The new mode and the inputs to hold at fault.
+
+    Of a few draws, that in which a node that mixed up the two modes would give most wrong permits.
+    """
 
     def inhibited(held: list[str], bypasses_of: str, mode: str) -> set[str]:
         faulted = {name for name in held if bypasses_of not in plant.input(name).bypass_in}

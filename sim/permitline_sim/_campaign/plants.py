@@ -21,6 +21,19 @@ _COLUMNS = (
 Table = dict[str, Any]
 
 
+def plant_for(seed: int, folder: Path) -> Plant:
+    """Each eight seeds have, under both schedules, `bench`, two plants and one of two networks."""
+    schedule, shape = ("chained", "polled")[seed % 2], seed // 2 % 4
+    if shape < 3:
+        return random_plant(Random(f"plant {seed}"), folder, schedule, 1 + (shape == 2))
+    source = load_plant("bench").path
+    folder.mkdir(parents=True, exist_ok=True)
+    text = source.read_text(encoding="utf-8").replace('"chained"', f'"{schedule}"')
+    (folder / "plant.toml").write_text(text, encoding="utf-8")
+    (folder / "bench.csv").write_bytes(source.with_suffix(".csv").read_bytes())
+    return load_plant(folder / "plant.toml")
+
+
 def random_plant(rng: Random, folder: Path, schedule: str, networks: int) -> Plant:
     """Three to five nodes in all. A second network has two inputs wired to the first."""
     signals: list[Table] = []
@@ -32,7 +45,7 @@ def random_plant(rng: Random, folder: Path, schedule: str, networks: int) -> Pla
         network = {"name": name, "nodes": nodes, "cable": cables, "schedule": schedule}
         inputs, outputs = _signals(rng, name, [MN_NODE, *nodes])
         tables += [("network", network)]
-        tables += [("rule", rule) for rule in _rules(rng, inputs, outputs)]
+        tables += [("rule", rule) for rule in _rules(rng, inputs, outputs, wired=2 * index)]
         for wired, source in zip(inputs[: 2 * index], signals[_INPUTS:], strict=False):
             wired["healthy"] = 1
             tables += [("wire", {"from": source["name"], "to": wired["name"]})]
@@ -60,7 +73,7 @@ def _signals(rng: Random, network: str, chain: list[int]) -> tuple[list[Table], 
             {
                 "name": f"{network}:{direction}{number}".upper(),
                 "network": network,
-                "node": rng.choice(chain),
+                "node": chain[number] if number < len(chain) else rng.choice(chain),
                 "direction": direction,
                 "channel": channel,
             }
@@ -73,17 +86,25 @@ def _signals(rng: Random, network: str, chain: list[int]) -> tuple[list[Table], 
         row["bypass_in"] = " ".join(mode for mode in _MODES if rng.random() < 0.2)
         row["healthy"] = rng.choice([1, 1, 0])
         row["filter"] = rng.choice(["0", "0", "0", "0", "1us", "7us", "40us"])
+    if rng.random() < 0.5:
+        # Only a filter that outlasts a boot shows what a restart does to it.
+        inputs[-1]["filter"] = "30ms"
     for row in outputs:
         row["readback"] = rng.choice(["yes", "no"])
     return inputs, outputs
 
 
-def _rules(rng: Random, inputs: list[Table], outputs: list[Table]) -> list[Table]:
+def _rules(rng: Random, inputs: list[Table], outputs: list[Table], wired: int) -> list[Table]:
     """An output that never permits would agree with anything, so most rules are idle at rest."""
     names = [row["name"] for row in inputs]
     rules: list[Table] = []
     while len(rules) < len(outputs):
-        when = _condition(rng, names, rng.choice([0, 1, 1, 2, 2, 3]))
+        if len(rules) < wired:
+            when = f"{json.dumps(names[len(rules)])} or {_condition(rng, names, rng.randint(0, 1))}"
+        elif rng.random() < 0.35:
+            when = _gate(rng, inputs, outputs[len(rules)]["node"])
+        else:
+            when = _condition(rng, names, rng.choice([0, 1, 1, 2, 2, 3]))
         resting = sum(evaluate(parse_rule(when, names, _MODES), (), mode) for mode in _MODES)
         if rng.random() < (1, 0.7, 0.4, 0.1)[resting]:
             targets = [outputs[len(rules)], *rng.sample(outputs, rng.random() < 0.4)]
@@ -96,6 +117,19 @@ def _rules(rng: Random, inputs: list[Table], outputs: list[Table]) -> list[Table
                 }
             )
     return rules
+
+
+def _gate(rng: Random, inputs: list[Table], node: int) -> str:
+    """Inputs of the output's own node, or those mixed with others, some of them negated."""
+    own = [row for row in inputs if row["node"] == node]
+    pool = own if len(own) > 1 and rng.random() < 0.4 else inputs
+    first = rng.choice(own)
+    others = [row for row in pool if row is not first]
+    rows = [first, *rng.sample(others, min(len(others), rng.randint(1, 3)))]
+    rng.shuffle(rows)
+    terms = [json.dumps(row["name"]) for row in rows]
+    terms[1:] = [f"not {term}" if rng.random() < 0.5 else term for term in terms[1:]]
+    return f"vote({rng.randint(2, len(terms))}, {', '.join(terms)})"
 
 
 def _condition(rng: Random, names: list[str], depth: int) -> str:

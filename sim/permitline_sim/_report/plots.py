@@ -147,7 +147,12 @@ def oscilloscope(plant: Plant, shot: Shot) -> Markup:
 
 
 def signals(
-    states: Mapping[str, str], changes: Sequence[PinChange], start_ns: float, end_ns: float
+    states: Mapping[str, str],
+    changes: Sequence[PinChange],
+    start_ns: float,
+    end_ns: float,
+    *,
+    mark_ns: float | None = None,
 ) -> Markup:
     """A row for each of the first signals to change, red while it is faulted or inhibits."""
     edges: dict[str, list[PinChange]] = {}
@@ -157,7 +162,7 @@ def signals(
     names = {name: shorten(name, _NAME_CHARACTERS) for name in states if name in edges}
     window_ns, left = (start_ns, max(end_ns, start_ns + 1)), _margin(list(names.values()))
     plot = Plot("Signals over the scenario", window_ns, 18 * len(names) + 4, left=left)
-    plot.x_axis("Scenario time", origin_ns=start_ns)
+    plot.x_axis("Scenario time", origin_ns=start_ns if mark_ns is None else 0)
     for row, (name, label) in enumerate(names.items()):
         y = plot.top + 3 + 18 * row
         is_output = states[name] in ("permit", "inhibit")
@@ -169,6 +174,8 @@ def signals(
             if not change.high:
                 tip = f"{change.state} for {pretty_time(until_ns - change.time_ns)}"
                 plot.box(plot.x(change.time_ns), plot.x(until_ns), y, 12, change.state, tip)
+    if mark_ns is not None:
+        plot.line(plot.x(mark_ns), plot.top, plot.x(mark_ns), plot.bottom, "limit")
     return plot.render()
 
 

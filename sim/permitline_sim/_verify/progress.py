@@ -37,7 +37,7 @@ class Estimate:
         text = self._label
         if self._done and self._started_s is not None:
             left_s = (now_s - self._started_s) * (self._total - self._done) / self._done
-            text = f"{self._done} of {self._total} done, about {_rough(left_s)} left; {text}"
+            text = f"{self._done} of {self._total} done, about {rough_time(left_s)} left; {text}"
         sys.stderr.write(f"\r{text}\x1b[K" if self._terminal else f"{text}\n")
         sys.stderr.flush()
 
@@ -46,7 +46,7 @@ class Estimate:
             sys.stderr.write("\r\x1b[K")
 
 
-def _rough(time_s: float) -> str:
+def rough_time(time_s: float) -> str:
     if time_s < 90:
         return f"{time_s:.0f} s"
     return f"{time_s / 60:.0f} min" if time_s < 5400 else f"{time_s / 3600:.1f} h"
