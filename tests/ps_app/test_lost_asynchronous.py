@@ -5,7 +5,7 @@ import pytest
 from permitline._powerlink.wire import Message
 from tests.ps_app.rig import MN, MS, SCHEDULES, Rig, line_plant
 
-LOSSES = {"replies": (1, MN, Message.ASND)}
+LOSSES = {"replies": (1, MN, Message.ASND), "invitations": (MN, 1, Message.SOA)}
 COUNT = 40
 
 
