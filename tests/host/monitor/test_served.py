@@ -207,3 +207,14 @@ def test_the_three_tiers_the_editor_and_the_loss_of_the_service(machine, browser
         monitor.kill()
         verdict(page, "No data")
         assert page.evaluate(GREEN) == []
+
+
+def test_checks_that_fail_are_a_major_alarm(tmp_path):
+    patch = "from permitline_host._monitor.monitor import Monitor\nMonitor.tick = lambda _: 1 / 0"
+    environment = own_environment()
+    with (
+        running(["monitor", written(tmp_path, MINIMAL)], environment, patch) as monitor,
+        Client(clients_of(monitor, environment), "MON") as client,
+    ):
+        client.expect("HOST:TASKS", 0, MAJOR)
+        assert "the checks failed: ZeroDivisionError\nTraceback" in monitor.errors()

@@ -31,14 +31,14 @@ HOUR_NS = 3600 * 10**9
 @pytest.fixture
 def start(tmp_path):
     install_stand_in_pynq(tmp_path)
-    processes = []
+    processes, paths = [], [str(tmp_path), *filter(None, [os.environ.get("PYTHONPATH")])]
 
     def start(*arguments, **environment):
         with (tmp_path / "log").open("w") as log:
             process = subprocess.Popen(
                 [sys.executable, "-m", "permitline", "node", *map(str, arguments)],
                 cwd=tmp_path,
-                env={**os.environ, "PYTHONPATH": str(tmp_path), **environment},
+                env={**os.environ, "PYTHONPATH": os.pathsep.join(paths), **environment},
                 stderr=log,
             )
         processes.append(process)
