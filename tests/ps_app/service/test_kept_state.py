@@ -52,6 +52,8 @@ class Site(Rig):
         plant = line_plant(folder, nodes=(1,), **keys)
         super().__init__(plant, application=self._make, on_progress=Site._step)
         self.clocks.simulated_ns = lambda: self.now_ns
+        # The keeper's file is the disk here, and the twin must not keep the mode in its place.
+        self[MN]._has_disk = False
         self.boot()
 
     def _make(self, bus, plant, network, node):
