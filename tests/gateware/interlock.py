@@ -6,6 +6,8 @@ from permitline._fabric import latency, tables
 from permitline._fabric import registers as reg
 from permitline._fabric.compiler import compile_node
 from permitline._fabric.tables import Setting
+from permitline._fabric.words import Kind
+from permitline._powerlink import frames, wire
 from permitline_sim._cocotb.clocking import clocks, now, until
 from permitline_sim._cocotb.node import NodeBench
 from permitline_sim._cocotb.stations import ControlledModel, ManagerModel, Record
@@ -74,6 +76,9 @@ class Interlock(NodeBench):
         await self.write(reg.MODE, self.plant.modes.index(self.plant.start_mode))
         await self.write(reg.PS_PERMIT, 0xFFFF_FFFF)
         await self.become_controlled(self.id)
+        pres = frames.PRes(source=self.id, payload=bytes(wire.RECORD_BYTES)).encode()
+        pres += bytes(self.compiled.plan.medium.trailer_bytes)
+        await self.write(reg.PRES_FRAME, await self.template(pres, Kind.PRES_RECORD))
 
     async def store_row(self, window, index, words):
         await self.store(window, index * tables.ROW_STRIDE_WORDS, words)
@@ -82,9 +87,9 @@ class Interlock(NodeBench):
         """Up to and with the start-up reset."""
         await self.write(reg.ENGINE, enable=1)
         await self.write(reg.WATCHDOG, reg.KICK)
-        await clocks(40)
+        await clocks(60)
         await self.exchange(2)
-        await self.reset_all()
+        await self.restore()
 
     async def boot(self):
         await self.start()
@@ -103,11 +108,13 @@ class Interlock(NodeBench):
         await clocks(length)
         self.pin(name, False)
 
-    def remote(self, name, faulted):
+    def remote(self, name, faulted, unsettled=False):
         """What the next records of that input's node will say."""
         signal = self.plant.input(name)
         record = self.others[signal.node].record
         record.faults = record.faults & ~(1 << signal.channel) | faulted << signal.channel
+        flag = signal.channel % (tables.INPUTS // 2)
+        record.unsettled = record.unsettled & ~(1 << flag) | unsettled << flag
 
     async def poll(self):
         return await self.manager_model.poll(self.id)
@@ -122,9 +129,27 @@ class Interlock(NodeBench):
             await self.hear()
 
     async def reset_all(self):
+        """With no frame after it, so what lingers goes on lingering."""
         await clocks(latency.RECORD + 10)
-        await self.write(reg.RESET, all=1)
+        await self.clear(all=1)
         await self.settle()
+
+    async def clear(self, **fields):
+        """A reset that was issued after every onset."""
+        await self.write(reg.ONSETS, (1 << tables.INPUTS) - 1)
+        await self.write(reg.NODE_ONSETS, loss=1, stop=1)
+        await self.write(reg.RESET, **fields)
+
+    async def recover(self, cycles=2):
+        """Until the last verdict and the fall no longer linger, and the outputs have returned."""
+        await clocks(2 * max(map(self.pass_clocks, (reg.LOCAL_RULES, reg.NETWORK_RULES))) + 30)
+        await self.exchange(cycles)
+        await self.settle()
+
+    async def restore(self):
+        await clocks(latency.RECORD + 10)
+        await self.clear(all=1)
+        await self.recover(3)
 
     def pass_clocks(self, window):
         return len(self.rows[window]) + latency.PASS_EXTRA

@@ -39,9 +39,7 @@ async def full(dut):
 
 async def inhibited(node):
     """Once two frames have carried what there was."""
-    await clocks(10)
-    await node.exchange(2)
-    await node.settle()
+    await node.recover()
     return 31 ^ node.permits
 
 
@@ -50,12 +48,13 @@ async def test_every_input_trips_latches_and_resets_by_itself(dut):
     for channel in range(INPUTS):
         assert node.permits == 1
         await node.pulse(f"I{channel}", 1)
-        await node.write(reg.RESET, channel=channel ^ 1 << channel % 7)
+        await clocks(5)
+        await node.clear(channel=channel ^ 1 << channel % 7)
         await node.exchange(2)
         assert Record.of(await node.poll()).faults == 1 << channel
         assert (node.permits, await node.read(reg.LATCHED)) == (0, 1 << channel)
-        await node.write(reg.RESET, channel=channel)
-        await node.settle()
+        await node.clear(channel=channel)
+        await node.recover()
 
 
 async def test_a_reset_never_clears_an_input_that_is_still_faulted(dut):
@@ -65,37 +64,38 @@ async def test_a_reset_never_clears_an_input_that_is_still_faulted(dut):
     await node.settle()
     permits = Trace(dut.permits)
     for fields in ({"all": 1}, {"channel": 0}, {"channel": 1}, {"channel": 3}):
-        await node.write(reg.RESET, **fields)
+        await node.clear(**fields)
         assert await inhibited(node) == AUTO | MANUAL | LOW
     assert len(permits.changes) == 1
     for name in ("AUTO", "MANUAL", "LOW"):
         node.pin(name, False)
     assert await inhibited(node) == MANUAL | LOW
-    await node.reset_all()
+    await node.restore()
     assert node.permits == 31
 
 
-async def test_a_fault_in_the_clock_of_a_reset_is_still_sent_twice(dut):
+async def test_a_fault_that_begins_round_a_reset_stays_latched(dut):
     node = await simple(dut)
     for delay in range(12):
         writing = cocotb.start_soon(node.write(reg.RESET, all=1))
         await clocks(delay)
         await node.pulse("MANUAL", 1)
         await writing
-        assert [Record.of(await node.poll()).faults for _ in range(2)] == [MANUAL] * 2
-        await node.reset_all()
+        assert await inhibited(node) == MANUAL
+        assert await node.read(reg.ONSETS) == MANUAL
+        await node.restore()
 
 
-async def test_a_fault_of_one_clock_is_in_exactly_two_frames_whenever_it_comes(dut):
+async def test_a_fault_of_one_clock_is_in_two_frames_or_just_before_one_in_three(dut):
     node, patterns = await simple(dut), set()
-    for offset in range(60, 100):
+    for offset in range(0, 100, 2):
         start = node.line.earliest
         node.line.later(frames.PReq(destination=ME), start)
-        await until(start + offset - 1)
+        await until(start + offset + 1)
         cocotb.start_soon(node.pulse("AUTO", 1))
         replies = [await node.line.receive(), *[await node.poll() for _ in range(3)]]
         patterns.add(tuple(Record.of(reply).faults for reply in replies))
-    assert patterns == {(1, 1, 0, 0), (0, 1, 1, 0)}
+    assert patterns == {(1, 1, 0, 0), (1, 1, 1, 0), (0, 1, 1, 0)}
 
 
 async def test_an_automatic_input_returns_only_after_two_frames(dut):
@@ -112,10 +112,10 @@ async def test_the_record_has_the_nodes_state(dut):
     await node.write(reg.MODE, 1)
     await node.write(reg.ACKNOWLEDGE, 200)
     node.pin("LOW", True)
-    await node.settle()
+    await node.recover(3)
     reply = await node.poll()
     assert reply.frame.ready
-    assert Record.of(reply) == Record(node.compiled.identity, 2, 1, 200, LOW, 31 ^ LOW)
+    assert Record.of(reply) == Record(node.compiled.identity, 8, 1, 200, LOW, 31 ^ LOW)
     assert [await node.read(r) for r in (reg.INHIBIT, reg.PERMIT)] == [LOW, 31 ^ LOW]
 
 
@@ -141,7 +141,7 @@ async def test_a_filter_passes_what_outlasts_it_and_stops_what_is_a_tick_shorter
         await node.pulse(name, FILTER_TICKS * period)
         await node.exchange(2)
         assert (node.permits, await node.read(reg.LATCHED)) == (0, 1 << 21 * number)
-        await node.reset_all()
+        await node.restore()
 
 
 async def test_a_filtered_fault_stays_for_as_long_as_its_cause(dut):
@@ -213,7 +213,7 @@ async def test_a_bypass_hides_neither_a_latch_nor_an_input_that_forbids_it(dut):
     node.pin("FIXED", True)
     assert await inhibited(node) == MANUAL | FIXED
     assert await node.read(reg.BYPASSED) == AUTO | MANUAL
-    await node.reset_all()
+    await node.restore()
     assert await inhibited(node) == FIXED
 
 

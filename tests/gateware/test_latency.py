@@ -99,7 +99,7 @@ async def trips(node, period, trip, output):
         await node.settle()
         delays.append(permits.falls(output)[0] - began)
         permits.stop()
-        await node.reset_all()
+        await node.restore()
     return sorted(delays)
 
 
@@ -170,7 +170,7 @@ async def test_send(dut):
         if Record.of(reply).faults:
             carried.append(reply.start - began)
         await node.exchange(2)
-        await node.reset_all()
+        await node.restore()
     assert 0 < len(carried) < 25
     assert min(carried) - latency.INPUT == latency.SEND
 
@@ -183,6 +183,7 @@ async def test_release_passes(dut, lane):
     epoch = latency.RELEASE_PASSES * (18 + latency.PASS_EXTRA)
     for phase in range(epoch):
         await node.write(reg.PS_PERMIT, 0)
+        await node.exchange(2)
         permits = Trace(dut.permits)
         await node.align(epoch, phase)
         await node.write(reg.PS_PERMIT, 3)
@@ -192,3 +193,10 @@ async def test_release_passes(dut, lane):
         permits.stop()
     assert min(delays) == pytest.approx(epoch, abs=6)
     assert max(delays) - min(delays) == epoch - 1
+
+
+async def test_turn(dut):
+    node = await engine(dut).boot()
+    sent, turn = Trace(dut.engine.record_taken), Trace(dut.engine.carry.turn)
+    await node.poll()
+    assert turn.rises()[0] - sent.rises()[0] == latency.TURN

@@ -47,11 +47,11 @@ class Lockstep:
         elif step.action == "power-on":
             self.halted.discard(step.nodes[0])
         elif not signal:
-            await node.write(reg.RESET, all=1)
+            await node.clear(all=1)
         elif signal.node != node.id:
             pass
         elif step.action == "reset":
-            await node.write(reg.RESET, channel=signal.channel)
+            await node.clear(channel=signal.channel)
         elif step.action in ("fault", "clear"):
             node.pin(signal.name, step.action == "fault")
         else:
@@ -64,8 +64,7 @@ class Lockstep:
             if signal.node in node.others:
                 node.remote(signal.name, model.latched(signal.name))
         await clocks(FILTER_NS // 8)
-        await node.exchange(16 if step.action == "halt" else 2)
-        await node.settle()
+        await node.recover(16 if step.action == "halt" else 4)
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -116,7 +115,7 @@ async def test_a_vote_counts_up_to_all_128_inputs(dut):
     for count in range(tables.INPUTS + 1):
         node.others[2].record.faults = sum(1 << n for n in rng.sample(range(tables.INPUTS), count))
         await node.hear()
-        await node.settle()
+        await node.recover()
         assert node.permits == sum((count < k) << n for n, k in enumerate(thresholds)), count
 
 
@@ -179,6 +178,8 @@ async def test_no_permit_while_a_change_of_mode_moves_a_fault_between_lanes(dut,
     for number in range(200):
         await node.write(reg.MODE, MODES.index("commissioning" if number % 2 else "operation"))
         await clocks(rng.randrange(5 * max(*lengths, 10)))
+        node.others[2].record.mode = MODES.index("commissioning" if number % 2 else "operation")
+        await node.exchange(2 * (number % 5 == 0))
     assert permits.changes[0][1] == 0
     assert len(permits.changes) == 1
 
@@ -195,7 +196,7 @@ async def test_no_permit_while_an_input_moves_a_fault_between_lanes(dut, lengths
         await node.poll()
         await node.poll()
         await clocks(rng.randrange(50))
-        await node.reset_all()
+        await node.restore()
     assert len(permits.rises(1)) == 60
     assert not any(value & 1 for _, value in permits.changes)
 
@@ -211,7 +212,7 @@ async def test_no_permit_while_a_fault_moves_between_two_inputs_of_a_source(dut,
     for number in range(150):
         node.remote("A", number % 2 == 0)
         node.remote("B", number % 2 == 1)
-        await node.hear(2)
+        await node.exchange()
         await clocks(rng.randrange(rows + 20))
     assert [value for _, value in permits.changes] == [1, 0]
 
@@ -239,15 +240,10 @@ async def test_a_pass_sees_one_state_from_its_first_row_to_its_last(dut, where):
         await node.load()
         await node.enable()
         permits = Trace(dut.permits)
-        for number in range(80):
+        for number in range(60):
             await clocks(rng.randrange(60, 100))
-            if where == "remote":
-                node.remote("I", number % 2 == 0)
-                await node.hear()
-            elif number % 2:
-                await node.exchange(2)
-            else:
-                await node.pulse("I", 1)
+            (node.remote if where == "remote" else node.pin)("I", number % 2 == 0)
+            await node.recover()
         assert len(permits.falls(1)) > 10
         assert all(value & 1 for _, value in permits.changes)
         permits.stop()

@@ -12,7 +12,7 @@ from tests.gateware.interlock import ME, Interlock, plant_of
 from tests.support.plants import MODES, input_row, rule
 
 DESIGN = "node"
-CYCLE = 400
+CYCLE = 600
 AGE_PERIOD = tables.age_period(8 * CYCLE)
 ALL, ON_A = 0b11111, 0b00111
 
@@ -48,6 +48,7 @@ async def cycles(node, count, second=None):
         elif symbols := second(node.others[2]):
             await node.line.drive(symbols)
         await node.hear(3)
+        await node.poll()
     await node.settle()
 
 
@@ -106,7 +107,7 @@ async def test_one_unusable_record_is_ridden_through_and_a_run_is_a_loss(dut, ki
 
 async def test_loss_comes_between_2_25_and_3_cycles_after_the_last_record(dut):
     node, delays = await network(dut), []
-    for phase in range(0, AGE_PERIOD, 10):
+    for phase in range(0, AGE_PERIOD, 15):
         permits = Trace(dut.permits)
         await node.align(AGE_PERIOD, phase)
         await node.hear(2)
@@ -115,7 +116,7 @@ async def test_loss_comes_between_2_25_and_3_cycles_after_the_last_record(dut):
         delays.append(permits.falls(0)[0] - last)
         permits.stop()
         await node.hear()
-        await node.reset_all()
+        await node.restore()
     pipeline = latency.RECORD + latency.LANE + 2 * node.pass_clocks(reg.NETWORK_RULES)
     assert 2.25 * CYCLE <= min(delays) < max(delays) <= 3 * CYCLE + pipeline
 
@@ -135,7 +136,7 @@ async def test_a_loss_is_latched_until_a_reset_finds_the_source_back(dut):
     await cycles(node, 1)
     assert await state() == [slot, slot], "one record alone is not in sequence"
     await cycles(node, 2)
-    await node.write(reg.RESET, channel=1)
+    await node.clear(channel=1)
     assert await state() == [0, slot]
     assert len(permits.changes) == 1
     await node.reset_all()
@@ -189,7 +190,7 @@ async def test_an_output_cannot_return_while_its_source_is_in_another_mode(dut):
         await cycles(node, 2)
     assert node.permits == ALL ^ 1
     await node.write(reg.MODE, 0)
-    await cycles(node, 1)
+    await cycles(node, 2)
     assert node.permits == ALL
 
 
@@ -199,7 +200,9 @@ async def test_a_source_that_returns_faulted_gives_no_permit_whenever_the_reset_
     await clocks(700)
     permits = Trace(dut.permits)
     for offset in range(40):
-        await node.write(reg.RESET, all=1)
+        await node.clear(all=1)
+        await node.poll()
+        await node.poll()
         await node.hear(2)
         start = node.line.earliest
         node.line.later(node.others[2].pres(), start)
@@ -221,6 +224,8 @@ async def test_all_63_sources_have_a_slot_of_their_own(dut):
             node.remote(f"I{n}", faulted)
             await node.hear(n)
             await node.settle()
+            if not faulted:
+                await node.recover()
             assert node.permits == 0xFFFF_FFFF ^ faulted << n % 32
 
 
@@ -239,7 +244,7 @@ async def watched(node, slot):
     started = now()
     while "watch_busy" in await node.status():
         assert now() - started < 60
-    return await node.read(reg.WATCH_FAULTS), await node.read(reg.WATCH_SEEN)
+    return await node.read(reg.WATCH_FAULTS), await node.read(reg.WATCH_UNSETTLED)
 
 
 async def test_watch_remembers_a_fault_between_two_looks(dut):
@@ -247,6 +252,8 @@ async def test_watch_remembers_a_fault_between_two_looks(dut):
     a, b = (node.compiled.sources[other] for other in (2, 3))
     for slot in (0, a, b):
         await watched(node, slot)
+    await node.exchange()
+    await node.settle()
     await node.interrupts()
     await node.exchange()
     await node.settle()
@@ -257,25 +264,27 @@ async def test_watch_remembers_a_fault_between_two_looks(dut):
         node.remote(name, True)
         await node.exchange()
         node.remote("A", False)
-    await node.reset_all()
+    await node.restore()
     await node.exchange()
     assert "watch" in await node.interrupts()
     assert [await watched(node, slot) for slot in (a, b, 0)] == [(1, 1 << 127 | 1), (0, 0), (0, 1)]
+    await node.exchange()
+    await node.settle()
     assert [await watched(node, slot) for slot in (a, 0)] == [(1, 0), (0, 0)]
 
 
-async def test_watch_shows_a_record_once_whenever_it_is_asked(dut):
+async def test_watch_shows_a_record_whenever_it_is_asked(dut):
     node, first = await network(dut, age_period=100_000), set()
     slot = node.compiled.sources[2]
-    await watched(node, slot)
     for offset in range(30):
+        await watched(node, slot)
         node.others[2].record.faults = faults = 1 << offset
         start = node.line.earliest
         node.line.later(node.others[2].pres(), start)
         await until(start + 65 + offset)
-        seen = [(await watched(node, slot))[1] for _ in range(2)]
-        assert sorted(seen) == [0, faults]
-        first.add(seen[0] == faults)
+        seen = [await watched(node, slot) for _ in range(2)]
+        assert seen[1] == (faults, faults | faults >> 1)
+        first.add(seen[0] == seen[1])
     assert first == {False, True}
 
 

@@ -53,10 +53,11 @@ async def test_a_permit_needs_every_step_of_the_start_up(dut, omitted):
         ("ps", reg.PS_PERMIT, 0xFFFF_FFFF),
         ("reset", reg.RESET, reg.RESET.layout.pack(all=1)),
     ):
+        await node.write(reg.NODE_ONSETS, loss=1, stop=1)
         if name != omitted:
             await node.write(register, value)
         await node.exchange()
-    await node.settle()
+    await node.recover()
     assert permits.changes[0][1] == 0
     assert max(value for _, value in permits.changes) == (3 if omitted == "nothing" else 0)
 
@@ -68,12 +69,12 @@ async def test_leaving_operational_stops_the_node_until_a_reset(dut):
         await node.write(reg.NMT_STATE, state)
         await clocks(STOP_CLOCKS)
         assert node.permits == 0
-        await node.reset_all()
+        await node.restore()
         assert "engine" in await node.interrupts()
         await node.write(reg.NMT_STATE, State.OPERATIONAL)
         await node.settle()
         assert (node.permits, await node.status()) == (0, RUNNING | {"stopped"})
-        await node.reset_all()
+        await node.restore()
         assert node.permits == 3
 
 
@@ -97,7 +98,7 @@ async def test_disabling_and_resetting_the_fabric_inhibit(dut):
     assert node.permits == 0
     permits = Trace(dut.permits)
     await node.reset()
-    await node.reset_all()
+    await node.restore()
     assert len(permits.changes) == 1
 
 
@@ -106,7 +107,7 @@ async def test_the_application_can_only_take_permits_away(dut):
     node.pin("OWN", True)
     for allowed, permits in ((1, 0), (2, 2), (0, 0), (0xFFFF_FFFF, 2)):
         await node.write(reg.PS_PERMIT, allowed)
-        await node.settle()
+        await node.recover()
         assert node.permits == permits
 
 
@@ -127,12 +128,12 @@ async def test_the_watchdog_stops_the_node_while_the_rules_go_on(dut):
     assert not (await node.poll()).frame.ready
 
     node.pin("OWN", True)
-    await node.reset_all()
+    await node.restore()
     assert (await node.status(), await node.read(reg.INHIBIT)) == ({"configured", "stopped"}, 1)
     await node.write(reg.WATCHDOG, reg.KICK)
     await node.settle()
     assert node.permits == 0
-    await node.reset_all()
+    await node.restore()
     assert node.permits == 2
 
 
@@ -144,6 +145,7 @@ async def test_the_manager_sets_rd_and_sends_its_record_as_a_cn_does(dut):
     await node.step(1, await node.template(own, Kind.PRES_RECORD))
     await node.write(reg.NMT_STATE, State.OPERATIONAL)
     await node.reset_all()
+    await await_frames(node, frames.SoC, 3)
     node.pin("OWN", True)
     for running in (1, 0):
         await node.write(reg.ENGINE, enable=running)
@@ -182,7 +184,7 @@ async def refuses(node, window, index, words):
 @pytest.mark.parametrize("name", TABLES)
 async def test_a_wrong_bit_in_any_word_of_any_row_is_a_table_fault(dut, name):
     node, window, rng = await booted(dut), TABLES[name], random.Random(1)
-    settings = [*range(Setting.READBACK + 1), Setting.MODE_BYPASS + 2]
+    settings = [*range(tables.FIXED_ROWS), Setting.MODE_BYPASS + 2]
     for index in settings if window is reg.SETTINGS else range(3):
         for column in range(len(node.sealed(window, index))):
             words = node.sealed(window, index)
@@ -215,10 +217,10 @@ async def test_an_upset_in_a_running_table_stops_the_node_for_good(dut, table):
     word = dut.engine[table].table.column_0[1]
     sound = int(word.value)
     word.value = sound ^ 1 << 9
-    await clocks(30)
+    await clocks(40)
     word.value = sound
     assert node.permits == 0
-    await node.reset_all()
+    await node.restore()
     assert node.permits == 0
     assert "table_fault" in await node.status()
     assert not (await node.poll()).frame.ready
@@ -258,7 +260,7 @@ async def test_read_back_tolerates_a_difference_for_a_period_but_not_two(dut):
             await clocks(2 * PERIOD + STOP_CLOCKS)
             assert await node.read(reg.DISCREPANCY) == discrepancy
             assert node.permits == (0 if discrepancy else 3)
-        await node.reset_all()
+        await node.restore()
         assert (node.permits, await node.status()) == (3, RUNNING)
 
 
@@ -271,7 +273,7 @@ async def test_an_output_stuck_at_permit_cannot_be_reset_away(dut):
     await node.interrupts()
     for phase in range(PERIOD):
         await node.align(PERIOD, phase)
-        await node.write(reg.RESET, all=1)
+        await node.clear(all=1)
     assert [value for _, value in permits.changes] == [0]
     assert "engine" not in await node.interrupts(), "the fault did not lapse for even a clock"
     assert await node.read(reg.DISCREPANCY) == 1
