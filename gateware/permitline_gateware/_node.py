@@ -79,6 +79,7 @@ class Node(wiring.Component):
         connect(m, link.heard, engine.heard)
         connect(m, link.payload, engine.payload)
         connect(m, link.poll, engine.poll)
+        connect(m, link.trailer, engine.trailer)
         m.d.comb += [
             link.sending.eq(pacer.o.valid),
             link.collision.eq(hub.stat_collision.any()),

@@ -26,11 +26,11 @@ class Resets:
     def look(self) -> None:
         """Date the onsets since the last look by the last of them. The first look dates all."""
         driver = self._driver
-        onsets = driver.read_run(reg.ONSETS, reg.NODE_ONSETS)
-        for register in (reg.ONSETS, reg.NODE_ONSETS):
-            if onsets[register.name]:
-                driver.write(register, onsets[register.name])
-        begun = onsets["ONSETS"] | onsets["NODE_ONSETS"] << INPUTS
+        driver.write(reg.TAKE_ONSETS, 1)
+        inputs, others = driver.read_run(reg.ONSETS, reg.NODE_ONSETS).values()
+        if others:
+            driver.write(reg.NODE_ONSETS, others)
+        begun = inputs | others << INPUTS
         if not begun and self._onsets_ns:
             return
         # Read after the bits were cleared, the stamp also covers an onset that came in between.

@@ -164,7 +164,7 @@ class _SelfTest:
     def _reset(self) -> None:
         self._driver.write(reg.RESET, all=1)
         self._expect(reg.LATCHED, _ALL_INPUTS, "a reset clears a latch whose onset is not dated")
-        self._driver.write(reg.ONSETS, _ALL_INPUTS)
+        self._driver.write(reg.TAKE_ONSETS, 1)
         self._driver.write(reg.RESET, all=1)
         self._expect(reg.LATCHED, 0, "a reset does not clear a latch")
         self._expect(reg.INHIBIT, 0, "the lanes do not release an output")

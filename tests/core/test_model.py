@@ -63,8 +63,12 @@ STORIES = {
     "reset >",
     "bypass goes with power": "bypass MAN 1s; fault MAN; power-off main 3; power-on main 3;"
     "reset > man",
-    "MN returns in start mode": f"mode shutdown; power-off main 240 > {ALL_OF_1} head far;"
-    "power-on main 240; reset >",
+    "MN keeps its mode": f"mode shutdown; power-off main 240 > {ALL_OF_1} head far;"
+    "power-on main 240; reset > mode far man",
+    "a restart runs no filter": "power-off main 1; fault SLOW; power-on main 1; reset > slow",
+    "a restart wipes no latch unseen": "fault MAN; clear MAN; mode commissioning > man;"
+    "power-off main 3; power-on main 3 > man far; reset >",
+    "a halted ARM releases nothing": "fault AUTO; halt main 1; clear AUTO > ps; power-on main 1 >",
     "watchdog": f"halt main 1; fault AUTO > auto; wait 999999 > auto; wait 1 > {ALL_OF_1};"
     f"clear AUTO; reset > {ALL_OF_1}; power-on main 1 > {ALL_OF_1}; reset >",
     "restart in time": "fault MAN; clear MAN; halt main 3; reset; power-on main 3;"
@@ -73,8 +77,8 @@ STORIES = {
     "halt main 240; wait 999999; power-on main 1; power-on main 240; wait 9999999 > mode far man",
     "halted MN": "halt main 240; mode shutdown >; wait 1000000 > head not; power-on main 240;"
     "reset >",
-    "held while modes differ": "mode shutdown; halt main 3; mode operation > man far;"
-    "power-on main 3 >",
+    "another mode is a loss": "mode shutdown; halt main 3; mode operation > man not far;"
+    "power-on main 3 > man not; reset >",
     "damaged frames": "corrupt main 3 2 1 >; corrupt main 3 2 99 > man not far; reset >",
 }
 

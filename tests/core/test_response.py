@@ -69,14 +69,14 @@ def test_nothing_that_needs_the_arm_has_a_bound(tmp_path):
     assert [each.worst.bound.ns() is None for each in bounds.rules()] == [True, True, False, True]
 
 
-def test_a_filter_adds_its_time_and_a_negated_input_two_cycles(tmp_path):
+def test_a_filter_adds_its_time_and_a_negated_input_none(tmp_path):
     def worst_ns(when, **columns):
         signals = [input_row("I", 1, 0, reset="auto", **columns), output_row("O", 2, 0)]
         plant = write_plant(tmp_path, signals, [rule(when, "O")], [network([1, 2], cycle="50us")])
         return responses(plant).rules()[0].worst.bound.ns()
 
     assert worst_ns('"I"', filter="1.2ms") - worst_ns('"I"') == pytest.approx(1_200_128, abs=2)
-    assert worst_ns('not "I"') - worst_ns('"I"') == pytest.approx(100_000, abs=40)
+    assert worst_ns('not "I"') - worst_ns('"I"') == pytest.approx(0, abs=40)
 
 
 @pytest.mark.parametrize("seed", range(10))

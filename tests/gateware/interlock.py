@@ -136,7 +136,7 @@ class Interlock(NodeBench):
 
     async def clear(self, **fields):
         """A reset that was issued after every onset."""
-        await self.write(reg.ONSETS, (1 << tables.INPUTS) - 1)
+        await self.write(reg.TAKE_ONSETS, 1)
         await self.write(reg.NODE_ONSETS, loss=1, stop=1)
         await self.write(reg.RESET, **fields)
 

@@ -82,6 +82,7 @@ async def test_a_fault_that_begins_round_a_reset_stays_latched(dut):
         await node.pulse("MANUAL", 1)
         await writing
         assert await inhibited(node) == MANUAL
+        await node.write(reg.TAKE_ONSETS, 1)
         assert await node.read(reg.ONSETS) == MANUAL
         await node.restore()
 

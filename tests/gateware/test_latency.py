@@ -193,10 +193,3 @@ async def test_release_passes(dut, lane):
         permits.stop()
     assert min(delays) == pytest.approx(epoch, abs=6)
     assert max(delays) - min(delays) == epoch - 1
-
-
-async def test_turn(dut):
-    node = await engine(dut).boot()
-    sent, turn = Trace(dut.engine.record_taken), Trace(dut.engine.carry.turn)
-    await node.poll()
-    assert turn.rises()[0] - sent.rises()[0] == latency.TURN

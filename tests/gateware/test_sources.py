@@ -76,7 +76,7 @@ UNUSABLE = {
     "absent": (lost, None),
     "damaged": (lambda cn: flip(on_wire(cn.pres()), 8 * 40), "rx_fcs"),
     "not ready": (edited(FLAGS=lambda _: 0), None),
-    "short": (edited(SIZE=lambda size: size - 1), None),
+    "short": (edited(SIZE=lambda _: wire.RECORD_BYTES - 1), None),
     "overlong": (edited(SIZE=lambda _: 37), "rx_format"),
     "a PReq": (edited(MESSAGE=lambda _: wire.Message.PREQ), None),
     "foreign low": (edited(RECORD_IDENTITY=lambda value: value ^ 1), "record_identity"),
@@ -224,9 +224,7 @@ async def test_all_63_sources_have_a_slot_of_their_own(dut):
             node.remote(f"I{n}", faulted)
             await node.hear(n)
             await node.settle()
-            if not faulted:
-                await node.recover()
-            assert node.permits == 0xFFFF_FFFF ^ faulted << n % 32
+            assert await node.read(reg.INHIBIT) == faulted << n % 32
 
 
 async def test_an_upset_in_a_stored_record_stops_the_node(dut):

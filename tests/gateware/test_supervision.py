@@ -146,13 +146,13 @@ async def test_the_manager_sets_rd_and_sends_its_record_as_a_cn_does(dut):
     await node.write(reg.NMT_STATE, State.OPERATIONAL)
     await node.reset_all()
     await await_frames(node, frames.SoC, 3)
-    node.pin("OWN", True)
     for running in (1, 0):
+        node.pin("OWN", not running)
         await node.write(reg.ENGINE, enable=running)
         await await_frames(node, frames.SoC, 2)
         pres, preq = await node.line.receive(), await node.line.receive()
         assert (pres.frame.ready, preq.frame.ready, preq.frame.destination) == (running, running, 9)
-        assert (Record.of(pres).faults, Record.of(pres).permits) == (1, 2 * running)
+        assert (Record.of(pres).faults, Record.of(pres).permits) == (1 - running, running)
 
 
 async def test_tables_read_back_and_are_locked_while_enabled(dut):

@@ -215,7 +215,7 @@ PS_PERMIT = _register("PS_PERMIT", RW, "Outputs that the application's own rules
 RESET = _register(
     "RESET",
     STROBE,
-    "Clear latches whose cause has gone, but for those named in ONSETS and NODE_ONSETS",
+    "Clear latches whose cause has gone, but see TAKE_ONSETS and NODE_ONSETS",
     Layout(
         Field("channel", 7, "This input's"),
         Field("all", 1, "Every input's, every source's and the node's own"),
@@ -337,16 +337,19 @@ POLLS_SUFFICE = _register("POLLS_SUFFICE", RW, "CN: each poll clears the count o
 
 # What the engine needs of the application before it clears a latch or gives a permit
 
+TAKE_ONSETS = _register(
+    "TAKE_ONSETS", STROBE, "Fill ONSETS. No reset clears an input whose onset is not yet taken", 1
+)
 ONSETS = _register(
-    "ONSETS", STICKY, "Manual inputs whose fault has begun; no reset clears them", tables.INPUTS
+    "ONSETS", RO, "Manual inputs whose fault began between the last two TAKE_ONSETS", tables.INPUTS
 )
 NODE_ONSETS = _register(
     "NODE_ONSETS",
     STICKY,
-    "The same for the other latches",
+    "Causes of the other latches. While a bit is set, no reset clears those",
     _flags(loss="A source fell silent", stop="`running` fell, or `readback_fault` rose"),
 )
-ONSET_TICKS = _register("ONSET_TICKS", RO, "The low word of TICKS just after the last of those")
+ONSET_TICKS = _register("ONSET_TICKS", RO, "The low word of TICKS just after the last onset")
 ON_RELEASE = _register("ON_RELEASE", RW, "Outputs that return to permit only by RELEASE")
 WAITING = _register("WAITING", RO, "Those of them that would otherwise return")
 RELEASE = _register("RELEASE", STROBE, "Let these outputs return, if they are in WAITING")

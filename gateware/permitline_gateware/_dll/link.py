@@ -22,7 +22,7 @@ from .parser import Parser, field
 from .phase import PHASE, PhaseDecoder
 from .process import HEARD, PAYLOAD, ProcessData
 from .queue import Queue
-from .sender import POLL, RECORD, Sender
+from .sender import POLL, RECORD, TRAILER, Sender
 
 _BLOCKS = (
     PhaseDecoder,
@@ -53,7 +53,7 @@ class DataLink(wiring.Component):
     """Acts as MN or CN, as NODE says. A reply's first byte is on `tx` 9 clocks after `rx.good`.
 
     `sending` is the MAC's carrier, and `damaged` and `collision` are its and the hub's error
-    strobes. `ready` becomes RD, and `record` the start of the PRes's payload; `heard` carries the
+    strobes. `ready` becomes RD, and `record` and `trailer` go into the PRes; `heard` carries the
     records of the other nodes. `payload` and `poll` serve the exchange with foreign nodes.
     """
 
@@ -80,6 +80,7 @@ class DataLink(wiring.Component):
                 "heard": Out(HEARD),
                 "payload": Out(PAYLOAD),
                 "poll": Out(POLL),
+                "trailer": Out(TRAILER),
                 "interrupts": Out(INTERRUPTS),
                 "counted": Out(COUNTED),
                 "csr": Out(ports.signature(self.REGISTERS)),
@@ -110,6 +111,7 @@ class DataLink(wiring.Component):
         connect(m, process.heard, flipped(self.heard))
         connect(m, process.payload, flipped(self.payload))
         connect(m, sender.poll, flipped(self.poll))
+        connect(m, sender.trailer, flipped(self.trailer))
         connect(m, losses.lookup, process.lookup)
         connect(m, sender.o, flipped(self.tx))
         m.d.comb += [parser.sending.eq(self.sending), parser.node_id.eq(csr.node.id)]

@@ -25,6 +25,14 @@ POLL = wiring.Signature(
 `destination` is the frame's from its byte 20 on.
 """
 
+TRAILER = wiring.Signature(
+    {"read": Out(1), "left": Out(range(wire.LONG_TRAILER_BYTES)), "data": In(8)}
+)
+"""`data` is ORed into the byte after which `left` more are to come, two clocks after `read`.
+
+That is high for the last 16 bytes of a template that has the record. Otherwise `data` is 0.
+"""
+
 _RECORD = {
     "faults": wire.RECORD_FAULTS,
     "permits": wire.RECORD_PERMITS,
@@ -45,10 +53,7 @@ _LIVE = {
     "sync_delay_ns": wire.SYNC_DELAY_NS,
 }
 LIVE = data.StructLayout({name: 8 * span.size for name, span in _LIVE.items()})
-_TRAILER = wire.LONG_TRAILER_BYTES
-RECORD = data.StructLayout(
-    {name: 8 * span.size for name, span in _RECORD.items()} | {"trailer": 8 * _TRAILER}
-)
+RECORD = data.StructLayout({name: 8 * span.size for name, span in _RECORD.items()})
 _FIRST = wire.STATE.offset
 _END = wire.RECORD_END
 
@@ -57,8 +62,7 @@ class Sender(wiring.Component):
     """The first byte is on `o` six clocks after `launch.start`.
 
     All live fields are taken in one clock, two after `launch.start`. `record_taken` is high in
-    that clock if `record` is among them, and `soc_taken` if the frame is a SoC. The record's
-    trailer is ORed into the last 16 bytes of the template.
+    that clock if `record` is among them, and `soc_taken` if the frame is a SoC.
     """
 
     REGISTERS = (registers.TX, registers.TX_ACTIVE)
@@ -73,6 +77,7 @@ class Sender(wiring.Component):
                 "soc_taken": Out(1),
                 "o": Out(BYTES),
                 "poll": Out(POLL),
+                "trailer": Out(TRAILER),
                 "mac_ready": In(1),
                 "csr": Out(ports.signature(self.REGISTERS)),
             }
@@ -134,17 +139,18 @@ class Sender(wiring.Component):
         with m.Elif(fetched):
             m.d.sync += ahead.eq(ahead - 1)
 
-        trailer = Data(len(self.record.trailer))
-        trailing = delayed(m, reading & (left[:-1] < _TRAILER), 2, name="trailing")
+        has_record = Data()
         with m.If(take):
-            m.d.sync += trailer.eq(Mux(self.record_taken, self.record.trailer, 0))
-        with m.Elif(trailing):
-            m.d.sync += trailer.eq(trailer[8:])
+            m.d.sync += has_record.eq(self.record_taken)
+        m.d.comb += [
+            self.trailer.read.eq(has_record & reading & (left[:-1] < wire.LONG_TRAILER_BYTES)),
+            self.trailer.left.eq(left),
+        ]
 
         m.d.sync += self.o.valid.eq(fetched)
         poll = self.poll
         with m.If(fetched):
-            live = Mux(patching, patch[:8], 0) | Mux(trailing, trailer[:8], 0) | poll.extra
+            live = Mux(patching, patch[:8], 0) | self.trailer.data | poll.extra
             m.d.sync += self.o.payload.eq(word.word_select(lane, 8) | live)
             with m.If(ahead == _FIRST - wire.DESTINATION.end - 1):
                 m.d.sync += poll.destination.eq(self.o.payload)

@@ -7,7 +7,8 @@ from amaranth.lib.wiring import In, Out
 from permitline._fabric import latency
 from permitline._fabric.tables import INPUTS
 
-from .._parts import delayed, ticker
+from .._dll.sender import TRAILER
+from .._parts import Data, delayed, ticker
 from .ageing import ages, union
 from .latch import OWN
 from .settings import SETTINGS
@@ -23,8 +24,8 @@ class Carry(wiring.Component):
     says how shortly. `settling` is the same for the mode.
 
     `wide` lasts for one PRes more. By then every other node's records of the same instant have
-    come, since each sends once between two PRes of this node. `trailer` has the flags as they are
-    sent, first byte lowest, and `turn` follows `sent` by `latency.TURN` clocks.
+    come, since each sends once between two PRes of this node. `trailer` gives the flags of the
+    record that was taken last, and `turn` follows `sent` by `latency.TURN` clocks.
     """
 
     def __init__(self) -> None:
@@ -37,7 +38,7 @@ class Carry(wiring.Component):
                 "unsettled": Out(INPUTS),
                 "settling": Out(1),
                 "wide": Out(INPUTS),
-                "trailer": Out(INPUTS),
+                "trailer": In(TRAILER),
                 "turn": Out(1),
             }
         )
@@ -60,12 +61,23 @@ class Carry(wiring.Component):
                 sent_twice.eq(sent_once),
             ]
 
-        flags = self.unsettled & self.settings.flagged
-        low, high = flags[:_HALF], flags[_HALF:]
         m.d.comb += [
             Cat(self.unsettled, self.settling).eq(unsent | sent_once),
             self.wide.eq(self.unsettled | sent_twice),
-            self.trailer.eq(Mux(travel.long_trailer, Cat(high, low), (low | high) << _HALF)),
             self.turn.eq(delayed(m, self.sent, latency.TURN, name="turn")),
         ]
+
+        # What was unsettled when the record was taken has moved on by one stage, and stays there.
+        flags = (sent_once[:INPUTS] | sent_twice) & self.settings.flagged
+        trailer = self.trailer
+        low, high, is_high = Data(8), Data(8), Data()
+        with m.If(trailer.read):
+            place = ~trailer.left[:-1]
+            m.d.sync += [
+                low.eq(flags[:_HALF].word_select(place, 8)),
+                high.eq(flags[_HALF:].word_select(place, 8)),
+                is_high.eq(trailer.left[-1]),
+            ]
+        chosen = Mux(travel.long_trailer, Mux(is_high, high, low), Mux(is_high, 0, low | high))
+        m.d.sync += trailer.data.eq(Mux(delayed(m, trailer.read, name="read"), chosen, 0))
         return m

@@ -10,7 +10,7 @@ from permitline._fabric.words import TICK_BITS
 from permitline._powerlink.wire import KNOWN_BIT, SETTLING_BIT
 
 from .._dll.process import HEARD, PAYLOAD
-from .._dll.sender import POLL, RECORD
+from .._dll.sender import POLL, RECORD, TRAILER
 from .._parts import delayed
 from .._registers import ports
 from .bypass import BypassTimers
@@ -36,7 +36,7 @@ _BLOCKS = (SettingsLoader, BypassTimers, Latches, Onsets, Supervisor, Permits, W
 class Engine(wiring.Component):
     """Pins, filter, bypass, latch, rules and permits; `permitline._fabric.latency` has the delays.
 
-    `record` and `ready` are what this node's PRes carries, and `record_taken` says when one took
+    `record`, `trailer` and `ready` go into this node's PRes, and `record_taken` says when one took
     them. `heard` brings the records of the other nodes, and `payload` and `poll` the bytes of
     foreign ones.
     """
@@ -70,6 +70,7 @@ class Engine(wiring.Component):
                 "payload": In(PAYLOAD),
                 "poll": In(POLL),
                 "record": Out(RECORD),
+                "trailer": In(TRAILER),
                 "ready": Out(1),
                 "record_taken": In(1),
                 "interrupts": Out(INTERRUPTS),
@@ -125,6 +126,7 @@ class Engine(wiring.Component):
         connect(m, local.view, local_image.view)
         connect(m, network.view, network_image.view)
         connect(m, own, carry.i, local_image.own, network_image.own)
+        connect(m, flipped(self.trailer), carry.trailer)
         connect(m, sources.status, network_image.status)
         carried = own.faults | carry.unsettled
         m.d.comb += [
@@ -162,7 +164,7 @@ class Engine(wiring.Component):
             outputs.turn.eq(carry.turn),
             outputs.new_mode.eq(own.new_mode),
             outputs.reset.eq(resets.losses),
-            onsets.inputs.eq(latches.onsets),
+            onsets.input.eq(latches.onset),
             onsets.silent.eq(sources.status.silent),
             onsets.stop.eq(Cat(~supervisor.running, readback_fault)),
             onsets.ticks.eq(self.ticks),
@@ -180,7 +182,6 @@ class Engine(wiring.Component):
             ),
             self.record.acknowledge.eq(csr.acknowledge),
             self.record.faults.eq(carried),
-            self.record.trailer.eq(carry.trailer),
             self.record.permits.eq(outputs.pins),
             recorder.inputs.eq(input_filter.live),
             recorder.latched.eq(own.faults),

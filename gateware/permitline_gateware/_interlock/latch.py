@@ -7,7 +7,7 @@ from amaranth.lib.wiring import In, Out
 from permitline._fabric import registers
 from permitline._fabric.tables import INPUTS
 
-from .._parts import Data, delayed
+from .._parts import Data, any_set, delayed, named
 from .._registers import ports
 from .settings import MODE_BITS, SETTINGS
 
@@ -25,13 +25,13 @@ RESETS = data.StructLayout({"losses": 1, "stop": 1})
 class Latches(wiring.Component):
     """`o.faults` follows `live` by one clock, unless the input is bypassed.
 
-    A manual input stays faulted until a reset finds it healthy or bypassed. The start of its fault
-    also sets its bit of ONSETS, and no reset clears it until the application has cleared that bit.
-    So a fault that begins while a reset is on its way stays latched. `resets` pulses for the
-    node's other latches.
+    A manual input stays faulted until a reset finds it healthy or bypassed. From the start of its
+    fault until TAKE_ONSETS has shown that to the application, no reset clears it. So a fault that
+    begins while a reset is on its way stays latched. `onset` pulses a clock after the first such
+    start of each input. `resets` pulses for the node's other latches.
     """
 
-    REGISTERS = (registers.RESET, registers.ONSETS)
+    REGISTERS = (registers.RESET, registers.TAKE_ONSETS, registers.ONSETS)
 
     def __init__(self) -> None:
         super().__init__(
@@ -41,7 +41,7 @@ class Latches(wiring.Component):
                 "operator_bypass": In(INPUTS),
                 "o": Out(OWN),
                 "bypassed": Out(INPUTS),
-                "onsets": Out(INPUTS),
+                "onset": Out(1),
                 "resets": Out(RESETS),
                 "csr": Out(ports.signature(self.REGISTERS)),
             }
@@ -76,17 +76,18 @@ class Latches(wiring.Component):
         with m.If(resetting):
             m.d.sync += clear.eq(Mux(which.all, Mux(which.but_inputs, 0, -1), 1 << which.channel))
 
-        latched = Signal(INPUTS)
-        was_active = Signal(INPUTS)
-        cleared = clear & ~self.csr.onsets.value
-        m.d.sync += [
-            latched.eq((active | latched & ~cleared) & settings.manual),
-            was_active.eq(active),
-            o.faults.eq(active | latched),
-        ]
-        m.d.comb += [
-            o.changing.eq(o.faults ^ (active | latched)),
-            self.onsets.eq(active & ~was_active & settings.manual),
-            self.csr.onsets.set.eq(self.onsets),
-        ]
+        # `faults` is the latch of the manual inputs, so that each input takes one LUT.
+        begun = Signal(INPUTS)
+        kept = o.faults & settings.manual & ~(clear & ~begun)
+        faults = named(m, active | kept, "next_faults")
+        m.d.sync += o.faults.eq(faults)
+        m.d.comb += o.changing.eq(o.faults ^ faults)
+
+        was_live = delayed(m, self.live, name="was_live")
+        onsets = active & settings.manual & ~(was_live & o.faults)
+        so_far = named(m, begun | onsets, "so_far")
+        m.d.sync += begun.eq(so_far)
+        m.d.comb += self.onset.eq(any_set(m, so_far & ~begun, "onset"))
+        with m.If(self.csr.take_onsets.strobe):
+            m.d.sync += [self.csr.onsets.eq(so_far), begun.eq(0)]
         return m

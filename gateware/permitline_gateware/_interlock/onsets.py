@@ -5,7 +5,7 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from permitline._fabric import registers
-from permitline._fabric.tables import INPUTS, SOURCES
+from permitline._fabric.tables import SOURCES
 from permitline._fabric.words import TICK_BITS
 
 from .._parts import any_set, delayed
@@ -16,7 +16,7 @@ from .latch import RESETS
 class Onsets(wiring.Component):
     """`stamped` pulses, and ONSET_TICKS takes `ticks`, within 4 clocks of any onset.
 
-    Those are the bits of `inputs`, a source that falls `silent`, and the start of a `stop` of
+    Those are that of an `input`, a source that falls `silent`, and the start of a `stop` of
     either kind. `granted` is `asked` a clock later, less what NODE_ONSETS guards.
     """
 
@@ -25,7 +25,7 @@ class Onsets(wiring.Component):
     def __init__(self) -> None:
         super().__init__(
             {
-                "inputs": In(INPUTS),
+                "input": In(1),
                 "silent": In(SOURCES),
                 "stop": In(2),
                 "ticks": In(TICK_BITS),
@@ -45,7 +45,7 @@ class Onsets(wiring.Component):
                 any_set(m, self.silent & ~delayed(m, self.silent, name="silent"), "silenced")
             ),
             onsets.set.stop.eq((self.stop & ~delayed(m, self.stop, name="stop")).any()),
-            self.stamped.eq(any_set(m, self.inputs, "begun") | onsets.set.as_value().any()),
+            self.stamped.eq(self.input | onsets.set.as_value().any()),
             self.granted.losses.eq(self.asked.losses & ~onsets.value.loss),
             self.granted.stop.eq(self.asked.stop & ~onsets.value.stop),
         ]

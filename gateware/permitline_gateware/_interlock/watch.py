@@ -2,19 +2,20 @@
 
 from amaranth import Cat, Module, Mux, Signal
 from amaranth.lib import data, wiring
+from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
 from permitline._fabric import registers
 from permitline._fabric.tables import INPUTS, SOURCES
 
-from .._parts import Data, block_ram, delayed, read_registered
+from .._parts import Data, block_ram, delayed, named
 from .._registers import ports
 from .sources import ACCEPTED
 
-_ENTRY = data.StructLayout({"faults": INPUTS, "unsettled": INPUTS, "shown": 1})
+_ENTRY = data.StructLayout({"faults": INPUTS, "unsettled": INPUTS, "any_unsettled": 1})
 _JOBS = data.StructLayout({"remote": 1, "own": 1, "take": 1})
 _STEPS = 6
-_GROUP = 8
+_GROUP = 16
 
 
 class Watch(wiring.Component):
@@ -22,7 +23,8 @@ class Watch(wiring.Component):
 
     So a state that comes and goes between two looks of the ARM is not missed. A look leaves the
     entry as it is, and the next record starts it afresh. One job runs at a time and takes 7 clocks;
-    `changed` pulses after one that changed what a look would show.
+    `changed` pulses after one that changed what a look would show, unless another has done so for
+    the same inputs since the last look.
     """
 
     REGISTERS = (registers.WATCH, registers.WATCH_FAULTS, registers.WATCH_UNSETTLED)
@@ -69,28 +71,45 @@ class Watch(wiring.Component):
             m.d.sync += [waiting.take.eq(1), asked.eq(csr.watch.data)]
         m.d.comb += self.busy.eq(waiting.take | working & job.take)
 
-        old = read_registered(m, entries.read_port(), slot, step[0])
+        # Each step is laid out to take one LUT for each input: the registers' resets do the rest.
+        read = entries.read_port()
+        m.d.comb += [read.addr.eq(slot), read.en.eq(step[0])]
+        m.submodules.shown = shown = Memory(shape=1, depth=SOURCES, init=[])
+        look_up, mark = shown.read_port(domain="comb"), shown.write_port()
+        m.d.comb += [look_up.addr.eq(slot), mark.addr.eq(slot)]
+        m.d.comb += [mark.data.eq(job.take), mark.en.eq(step[3])]
+        was_shown = Data()
+        with m.If(step[0]):
+            m.d.sync += was_shown.eq(look_up.data & ~job.take)
+        old = Data(_ENTRY)
+        with m.If(step[1]):
+            m.d.sync += [
+                old.eq(read.data),
+                old.unsettled.eq(Mux(was_shown, 0, read.data.unsettled)),
+            ]
+
         new = Data(_ENTRY)
         with m.If(step[2]):
-            faults = Mux(job.own, self.own_faults, self.i.state.faults)
+            faults = named(m, Mux(job.own, self.own_faults, self.i.state.faults), "faults")
             unsettled = Mux(job.own, self.own_unsettled, self.i.state.unsettled)
-            unsettled |= faults ^ old.faults | Mux(old.shown, 0, old.unsettled)
-            m.d.sync += new.eq(
-                Mux(job.take, Cat(old.faults, old.unsettled, 1), Cat(faults, unsettled))
-            )
-        write = entries.write_port()
-        m.d.comb += [write.addr.eq(slot), write.data.eq(new), write.en.eq(step[3])]
-
-        taken = Data(_ENTRY)
-        m.d.comb += [csr.watch_faults.eq(taken.faults), csr.watch_unsettled.eq(taken.unsettled)]
-        with m.If(delayed(m, step[2] & job.take, name="taking")):
-            m.d.sync += taken.eq(old)
-
-        differences = Data(INPUTS // _GROUP)
+            m.d.sync += [
+                new.faults.eq(faults),
+                new.unsettled.eq(unsettled | old.unsettled | faults ^ old.faults),
+            ]
+        gains = Data(INPUTS // _GROUP)
         with m.If(step[3]):
-            changes = old.faults ^ new.faults | old.unsettled ^ new.unsettled
-            m.d.sync += differences.eq(
-                Cat(changes.word_select(n, _GROUP).any() for n in range(len(differences)))
+            gained = new.unsettled & ~old.unsettled
+            m.d.sync += gains.eq(
+                Cat(gained.word_select(n, _GROUP).any() for n in range(len(gains)))
             )
-        m.d.sync += self.changed.eq(step[4] & differences.any())
+        with m.If(step[4]):
+            m.d.sync += new.any_unsettled.eq(gains.any() | old.any_unsettled & ~was_shown)
+        m.d.sync += self.changed.eq(
+            step[4] & ~job.take & (gains.any() | old.any_unsettled & was_shown)
+        )
+        write = entries.write_port()
+        m.d.comb += [write.addr.eq(slot), write.data.eq(new), write.en.eq(step[5] & ~job.take)]
+
+        with m.If(delayed(m, step[2] & job.take, name="taking")):
+            m.d.sync += [csr.watch_faults.eq(old.faults), csr.watch_unsettled.eq(old.unsettled)]
         return m

@@ -82,9 +82,7 @@ class RegisterFile(wiring.Component):
                     m.d.sync += port.strobe.eq(hit)
                     m.d.comb += Value.cast(port.data).eq(own.wdata)
                 elif register.access is Access.STICKY:
-                    value, raised = (
-                        Value.cast(each)[32 * index :][:32] for each in (port.value, port.set)
-                    )
+                    value, raised = Value.cast(port.value), Value.cast(port.set)
                     m.d.sync += value.eq(value | raised)
                     with m.If(hit):
                         m.d.sync += value.eq(value & ~own.wdata | raised)

@@ -166,8 +166,8 @@ class Engine:
             self._note_onset(loss=1)
         unhealthy = self._gateway.levels(self._pins, settings) ^ settings.healthy
         unhealthy = ALL_INPUTS if file.fields(reg.ENGINE).test else unhealthy
-        if onsets := inputs.update(unhealthy, settings, self._starting):
-            self._note_onset(onsets)
+        if inputs.update(unhealthy, settings, self._starting):
+            self._note_onset()
         self._starting = False
         self._compare_readback()
         self._supervise()
@@ -181,9 +181,8 @@ class Engine:
         if self.permits != before:
             self._on_permits(self.permits)
 
-    def _note_onset(self, inputs: int = 0, **others: int) -> None:
+    def _note_onset(self, **others: int) -> None:
         file = self._file
-        file[reg.ONSETS] |= inputs
         file[reg.NODE_ONSETS] |= reg.NODE_ONSETS.layout.pack(**others)
         file[reg.ONSET_TICKS] = file.ticks()
         file.interrupt("onset")

@@ -109,7 +109,7 @@ class RegisterFile:
         if register.access is Access.RW:
             self[register] = self[register] & ~(_WORD << shift) | word << shift
         elif register.access is Access.STICKY:
-            self[register] &= ~(word << shift)
+            self[register] &= ~word
         for effect in self._effects.get(register.name, ()):
             effect(word & (1 << register.layout.width) - 1)
 

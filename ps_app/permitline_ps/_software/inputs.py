@@ -32,9 +32,10 @@ class Inputs:
         self._mode_bypass = ALL_INPUTS
         self._filter_ends_ns: dict[int, int] = {}
         self._bypass_ends_ns: dict[int, int] = {}
-        self._active = self._latched = 0
+        self._active = self._latched = self._begun = 0
         self._changes = [0, 0, 0]
         """Since the last PRes, and between those before. The bit above the inputs is the mode."""
+        file.on_write(self._take_onsets, reg.TAKE_ONSETS)
         file.on_window_read(reg.BYPASS_LEFT, self._bypass_left)
 
     @property
@@ -57,17 +58,17 @@ class Inputs:
         self._bypass_ends_ns[channel] = self._file.now_ns + self._file[reg.BYPASS_TIME] * _UNIT_NS
 
     def reset(self, inputs: int) -> None:
-        self._latched &= ~inputs | self._file[reg.ONSETS]
+        self._latched &= ~inputs | self._begun
 
     def sent(self) -> bool:
         """A PRes has taken the record. Returns whether that may have settled anything."""
         before, self._changes = self._changes, [0, *self._changes[:-1]]
         return any(before)
 
-    def update(self, unhealthy: int, settings: Settings, starting: bool) -> int:
-        """Returns the onsets. A filter that is `starting` takes its input for long unhealthy."""
+    def update(self, unhealthy: int, settings: Settings, starting: bool) -> bool:
+        """Returns whether there was an onset. A filter that is `starting` has run out at once."""
         file, now_ns = self._file, self._file.now_ns
-        self.live = unhealthy
+        was_live, self.live = self.live, unhealthy
         self._filter_ends_ns = {
             channel: now_ns if starting else self._filter_ends_ns.get(channel, now_ns + time_ns)
             for inputs, time_ns in settings.filters
@@ -80,12 +81,17 @@ class Inputs:
         self.due_ns = min((NEVER, *filtering.values(), *ends_ns.values()))
 
         bypassed = sum(1 << channel for channel in ends_ns) & settings.bypassable
-        was_active, self._active = self._active, self.live & ~(bypassed | self._mode_bypass)
+        self._active = self.live & ~(bypassed | self._mode_bypass)
         self._latched = (self._latched | self._active) & settings.manual
         before, self.faults = self.faults, self._latched | self._active
         self._changes[0] |= before ^ self.faults
         file[reg.LIVE], file[reg.LATCHED], file[reg.BYPASSED] = self.live, self.faults, bypassed
-        return self._active & ~was_active & settings.manual
+        onsets = self._active & settings.manual & ~(was_live & before) & ~self._begun
+        self._begun |= onsets
+        return bool(onsets)
+
+    def _take_onsets(self, _: int) -> None:
+        self._file[reg.ONSETS], self._begun = self._begun, 0
 
     def _bypass_left(self, channel: int) -> int:
         left_ns = self._bypass_ends_ns.get(channel, 0) - self._file.now_ns
