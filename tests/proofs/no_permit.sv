@@ -4,11 +4,12 @@
 localparam OPERATIONAL = 8'hfd, KICK = 32'h6b69636b;
 wire enable = node.engine.csr__engine[0];
 wire loaded = node.engine.loader.loaded;
-wire general_reset = node.engine.csr__reset__strobe && node.engine.csr__reset__data[7];
+wire general_reset = node.engine.csr__reset__strobe && node.engine.csr__reset__data[7] &&
+    !node.engine.csr__reset__data[10];
 
 // Bit n says that it was so n + 1 clocks ago.
 reg [7:0] was_reset = '1, was_disabled = '1, was_unloaded = '1, was_not_operational = '1;
-reg [7:0] was_discrepant = 0, was_asked = 0;
+reg [7:0] was_discrepant = 0, was_asked = 0, was_spared = 0;
 always @(posedge clk) begin
     was_reset <= {was_reset, rst};
     was_disabled <= {was_disabled, !enable};
@@ -16,6 +17,7 @@ always @(posedge clk) begin
     was_not_operational <= {was_not_operational, node.link.csr__nmt_state != OPERATIONAL};
     was_discrepant <= {was_discrepant, node.engine.csr__discrepancy != 0};
     was_asked <= {was_asked, general_reset};
+    was_spared <= {was_spared, node.engine.csr__node_onsets__value[1]};
 end
 
 // The watchdog's time is at most `limit`, which may be any 32-bit number.
@@ -64,7 +66,7 @@ always @* begin
     after_a_bad_row: assert (!was_bad[6] || permits == 0);
 
     stop_inhibits: assert (!was_stopped[1] || permits == 0);
-    stop_needs_a_reset: assert (stopped || !was_stopped[0] || was_asked[5]);
+    stop_needs_a_reset: assert (stopped || !was_stopped[0] || was_asked[6] && !was_spared[4]);
 
     // Lemmas: the watchdog has no more left than the time since the kick allows.
     assert (unkicked <= 34'h200000000);

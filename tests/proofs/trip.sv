@@ -1,14 +1,16 @@
 // A faulted input that is not bypassed, or a lost source, inhibits its output within a fixed number
 // of clocks, and for as long as it lasts.
 //
-// The table has any length and any rows, but for one: the rule "any of these inputs".
+// The table has any length and any rows, but for one: the rule "any of these inputs", or for a loss
+// a row of any form that relies on the source in the present mode.
 
-localparam LOSS = BY_LOSS;
+localparam LOSS = BY_LOSS, MAYBE = 0, ZERO = 3;
 localparam TO_VERDICT = VIEW_LATENCY + 8, TO_SNAPSHOT = VIEW_LATENCY ? VIEW_LATENCY - 1 : 0;
 (* anyconst *) reg [9:0] rule, last;
 (* anyconst *) reg [6:0] channel;
 (* anyconst *) reg [5:0] source;
 (* anyconst *) reg [4:0] out;
+(* anyconst *) reg [15:0] relies;
 
 // A disabled or reset node permits nothing anyway; no_permit.sv shows that.
 always @* assume (!rst && node.engine.csr__engine[0] && rule <= last && last < 1022);
@@ -16,14 +18,16 @@ always @* assume (!rst && node.engine.csr__engine[0] && rule <= last && last < 1
 wire [9:0] index = node.engine.LANE.table.index;
 wire [2:0] fetching = node.engine.LANE.fetching;
 wire [223:0] row = node.engine.LANE.table.row;
+wire [127:0] mask = row[ROW.mask];
+wire [31:0] outputs = row[ROW.outputs];
 always @* if (fetching[2]) begin
-    assume (row[219] == (index == last + 2));
+    assume (row[ROW.last] == (index == last + 2));
     if (index == rule + 2) begin
-        assume (row[128 + out]);
-        if (LOSS) assume (row[213:208] == source && row[175:160] == 16'hffff);
-        // Own source; push or zero; a bias of -1; no carry, no inversion; emit.
-        else assume (row[channel] && row[213:208] == 0 && row[214] && row[207:192] == 16'hffff &&
-            row[218:216] == 3'b100);
+        assume (outputs[out]);
+        if (LOSS) assume (row[ROW.source] == source && row[ROW.relies] == relies);
+        else assume (mask[channel] && row[ROW.source] == 0 && row[ROW.reading] == MAYBE &&
+            row[ROW.start] == ZERO && row[ROW.bias] == 16'hffff &&
+            !row[ROW.carry] && !row[ROW.invert] && row[ROW.emit]);
     end
 end
 
@@ -41,7 +45,8 @@ wire settled = is_pin && healthy == {2{node.engine.filter.settings__healthy[chan
 
 reg [4:0] age = 0;
 reg [12:0] lasted = 0;
-wire cause = age[4] && (LOSS ? node.engine.csr__lost[source] : faulted && settled);
+wire missed = node.engine.csr__lost[source] && relies[node.engine.LANE.view__mode];
+wire cause = age[4] && (LOSS ? missed : faulted && settled);
 always @(posedge clk) begin
     age <= age + !age[4];
     lasted <= cause ? lasted + !lasted[12] : 0;
@@ -75,7 +80,7 @@ always @* begin
     if (!LOSS && at_snapshot >= 2 && lasted >= at_snapshot + TO_SNAPSHOT + 4)
         assert (node.engine.LANE_image.taken[channel]);
     if (tripped) begin
-        assert (pass_has_it && !permits[out]);
+        assert (pass_has_it && !permits[out] && !node.engine.csr__waiting[out]);
         if (clean) assert (!node.engine.outputs.epoch && (passes == 0 || passes == 1 && at_verdict <= rule + 2));
     end else begin
         assert (!pass_has_it || at_verdict <= rule + 2);
@@ -83,5 +88,5 @@ always @* begin
     end
 
     // A source starts out lost, so there it is enough that this output alone inhibits.
-    trips: cover (tripped && (LOSS ? permits != 0 : was_permitted));
+    trips: cover (tripped && (LOSS ? permits != 0 && relies != 16'hffff : was_permitted));
 end
