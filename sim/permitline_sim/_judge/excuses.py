@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-from permitline.plant import Rule
+from permitline.plant import MN_NODE, Rule
 
 from .duties import Duty
 from .logic import holds, undecided
@@ -90,9 +90,8 @@ class Excuses:
         may_hold = within(0) | (close & (union(changes.values()) | modes))
         if rule.engine == "ps":
             # What a halted application has missed, the next one may still find.
-            return may_hold.longer(bounds.response.plain_ns).through(self._halted) & (
-                may_hold | self._halted
-            )
+            missed = may_hold.longer(bounds.response.plain_ns).through(self._halted)
+            return may_hold | (missed & self._halted)
         return may_hold
 
     def _waits(self, networks: list[Nodes]) -> Spans:
@@ -105,7 +104,14 @@ class Excuses:
             # The change is confirmed by a command, which a node that is absent gets later.
             absent = union(spans for nodes in networks for spans in nodes.commands.absent.values())
             confirmation_ns = view.bounds.mode_confirmation_ns
-            changing = undecided(*modes).longer(confirmation_ns)
+            # An MN that has restarted enters its mode anew.
+            restarts = Spans(
+                outages.blind[MN_NODE].around(start_ns) or (0, 0)
+                for outages in (nodes.outages for nodes in networks)
+                for start_ns, _ in outages.wipes[MN_NODE]
+                if confirmation_ns
+            )
+            changing = (undecided(*modes) | restarts).longer(confirmation_ns)
             waits |= changing.through(absent.earlier(confirmation_ns).longer(confirmation_ns))
         if any(rule.engine == "ps" for rule in view.rules):
             waits = Spans((t0, t1 + (t1 - t0) * _ARM_PATIENCE) for t0, t1 in waits) | self._halted
