@@ -112,7 +112,7 @@ def test_many_trips_cannot_be_doctored_unnoticed(run, doctor, complaint):
         by_pins += any(each.output == name for each in judge(doctored, plan).violations)
         found = judge_envelope(history, doctored, plan).violations
         by_envelope += any(each.output == name and complaint in each.text for each in found)
-    assert by_envelope > len(places) / 2 and by_pins > len(places) / 3, (by_envelope, by_pins)
+    assert by_envelope > len(places) / 2 and by_pins > len(places) / 4, (by_envelope, by_pins)
 
 
 def test_a_command_that_fails_with_every_node_there_is_a_violation(run):

@@ -9,9 +9,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .._commands._options import whole
+from ..twin import TwinError
 from .runner import folder_of, run_jobs
 from .seeds import REPLAY, Job
 from .summary import failure_lines, lines, summarise
+from .workers import WorkersLost
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,7 +29,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     share = args.faults and -(-args.faults // args.seeds)
     seeds = range(args.first, args.first + args.seeds)
     jobs = [Job(seed, faults=share, episodes=None if share else args.episodes) for seed in seeds]
-    summary = summarise(run_jobs(jobs, args.out, args.jobs)[0], args.out, None)
+    try:
+        summary = summarise(run_jobs(jobs, args.out, args.jobs)[0], args.out, None)
+    except (TwinError, WorkersLost) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
     (args.out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
     for failure in summary["failures"]:
         folder = folder_of(args.out, failure["seed"])

@@ -6,6 +6,7 @@ import heapq
 from collections.abc import Callable
 from contextlib import closing
 from itertools import count, pairwise
+from math import inf
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
@@ -69,8 +70,10 @@ class Done(NamedTuple):
     time_ns: int
 
 
-def run_episodes(plant: Plant, seed: int, pins: Path, go_on: Callable[[Done], bool]) -> History:
-    """A shorter run is the beginning of a longer one."""
+def run_episodes(
+    plant: Plant, seed: int, pins: Path, go_on: Callable[[Done], bool], limit_ns: float = inf
+) -> History:
+    """A shorter run begins as a longer one, but starts no outage close to its `limit_ns`."""
     history, rng = History(plant, seed), Random(f"faults {seed}")
     with Twin(plant, seed=seed, threads=1) as twin, application_log(twin):
         names = [signal.name for signal in plant.inputs] + [each.name for each in plant.outputs]
@@ -83,7 +86,8 @@ def run_episodes(plant: Plant, seed: int, pins: Path, go_on: Callable[[Done], bo
                 for episode in count():
                     if not go_on(Done(episode, history.faults.total(), rig.now_ns)):
                         break
-                    _episode(rig, rng, resting)
+                    # A return to service can take as long as the boot did.
+                    _episode(rig, rng, resting, rig.now_ns + history.start_ns < limit_ns)
             except TwinError as error:
                 history.error = str(error)
             history.end_ns = rig.now_ns
@@ -91,7 +95,7 @@ def run_episodes(plant: Plant, seed: int, pins: Path, go_on: Callable[[Done], bo
     return history
 
 
-def _episode(rig: Rig, rng: Random, resting: dict[str, int]) -> None:
+def _episode(rig: Rig, rng: Random, resting: dict[str, int], outages: bool) -> None:
     def draw(weights: dict[Fault, float], k: int) -> list[Fault]:
         return rng.choices(list(weights), list(weights.values()), k=k)
 
@@ -103,7 +107,7 @@ def _episode(rig: Rig, rng: Random, resting: dict[str, int]) -> None:
         _resynchronise(rig)
     size = max(1, *(len(network.chain) / _SMALL_NODES for network in rig.plant.networks))
     kinds = draw(_SIGNALS, rng.randint(1, round(4 * min(size, 3))))
-    outage = rng.random() < _OUTAGE_SHARE / size
+    outage = rng.random() < _OUTAGE_SHARE / size and outages
     if outage:
         kinds += draw(_OUTAGES, rng.choice([1, 1, 2, 2, 3])) + draw(_FRAMES, rng.random() < 0.3)
     else:

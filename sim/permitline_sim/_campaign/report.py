@@ -35,7 +35,7 @@ RULES = {
     11: ("A reset clears only what was latched when it was issued", ""),
     12: (
         "A restart forgets nothing in favour of a permit",
-        "the alarm for networks in different modes",
+        "the alarms for a missed command and for networks in different modes",
     ),
 }
 """Each safety rule, with the part of it that no pin shows."""

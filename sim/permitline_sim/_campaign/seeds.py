@@ -104,7 +104,9 @@ def run_seed(job: Job, on_progress: Callable[[int, float], None]) -> Outcome:
         folder.mkdir()
         plant = _unpacked(job, Path(scratch)) or plant_for(job.seed, folder)
         try:
-            history = run_episodes(plant, job.seed, folder / "pins.csv", go_on)
+            history = run_episodes(
+                plant, job.seed, folder / "pins.csv", go_on, job.time_ns or math.inf
+            )
         except TwinError as error:
             history, pins = History(plant, job.seed), Judgement()
             envelope = Judgement([Violation(0, str(error))])

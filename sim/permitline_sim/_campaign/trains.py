@@ -21,13 +21,20 @@ _MOST_PULSES = 25
 
 
 def train(stage: Stage) -> Waits:
-    """Each input pulses at a rate of its own, or stays faulted."""
-    rng, length_ns = stage.rng, stage.cycles(2, 8)
-    signals = _aim(stage, "pulse trains")[1]
+    """Each input pulses at a rate of its own, or is faulted for good while the others do."""
+    rng, length_ns = stage.rng, stage.cycles(4, 8)
+    rule, signals = _aim(stage, "pulse trains")
+    state = _holding(stage, rule, signals)[0]
+    # Those that must be healthy for the rule to hold are the ones that could hide it.
+    signals.sort(key=lambda signal: signal.name in state)
     changes: list[Change] = []
     for index, signal in enumerate(signals):
-        time_ns = stage.cycles(0, 1)
-        width_ns = length_ns if index and rng.random() < 0.3 else stage.short_ns(_LEAST_NS)
+        if index and signal.name in state and rng.random() < 0.6:
+            time_ns = stage.cycles(1, 2)
+            changes.append((time_ns, signal.name, True))
+            changes.append((length_ns + signal.filter_ns, signal.name, False))
+            continue
+        time_ns, width_ns = stage.cycles(0, 1), stage.short_ns(_LEAST_NS)
         gap_ns = max(stage.short_ns(_LEAST_NS) * 1.5, length_ns / _MOST_PULSES - width_ns)
         width_ns, gap_ns = (gap_ns, width_ns) if rng.random() < 0.3 else (width_ns, gap_ns)
         while time_ns < length_ns:
@@ -40,19 +47,8 @@ def train(stage: Stage) -> Waits:
 def coincidence(stage: Stage) -> Waits:
     """Two inputs take the values that the rule needs, so that they just overlap or just do not."""
     rule, signals = _aim(stage, "pulses that barely meet or miss")
-    names = [signal.name for signal in signals]
-
-    def holds(faulted: frozenset[str]) -> bool:
-        return evaluate(rule.expression, faulted, stage.rig.mode)
-
-    draws = product([False, True], repeat=len(names))
-    states = [frozenset(n for n, on in zip(names, draw, strict=True) if on) for draw in draws]
-    needs = {
-        state: [n for n in names if not holds(state ^ {n})] for state in states if holds(state)
-    }
-    most = max(map(len, needs.values()), default=0)
-    state = stage.rng.choice([s for s in needs if len(needs[s]) >= min(most, 2)] or states)
-    pair = stage.rng.sample(needs[state] if most > 1 else names, 2)
+    state, needed = _holding(stage, rule, signals)
+    pair = stage.rng.sample(needed if len(needed) > 1 else [each.name for each in signals], 2)
     slowest_ns = max(signal.filter_ns for signal in signals)
     # The rest are steady by the time that the first of the pair moves.
     start_ns = 2 * slowest_ns + stage.cycles(4, 8)
@@ -97,6 +93,21 @@ def hand_over(stage: Stage) -> Waits:
         stage.rig.do("clear", first.name)
     yield stage.cycles(3, 7)
     stage.rig.do("clear", second.name)
+
+
+def _holding(stage: Stage, rule: Rule, signals: list[Input]) -> tuple[frozenset[str], list[str]]:
+    """Which of them to fault for the rule to hold, and those whose value it then needs."""
+    names = [signal.name for signal in signals]
+
+    def holds(faulted: frozenset[str]) -> bool:
+        return evaluate(rule.expression, faulted, stage.rig.mode)
+
+    draws = product([False, True], repeat=len(names))
+    states = [frozenset(n for n, on in zip(names, draw, strict=True) if on) for draw in draws]
+    needs = {s: [name for name in names if not holds(s ^ {name})] for s in states if holds(s)}
+    most = max(map(len, needs.values()), default=0)
+    state = stage.rng.choice([s for s in needs if len(needs[s]) >= min(most, 2)] or states)
+    return state, needs.get(state, [])
 
 
 def _upstream(plant: Plant, names: Iterable[str]) -> set[str]:

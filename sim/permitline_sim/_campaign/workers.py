@@ -112,4 +112,6 @@ def _on_worker(job: Job, key: str, topic: str) -> Outcome | None:
     with _alone:
         if job.key != key:
             return None
+        # A missing compiler is the worker's fault, and must not be kept as the seed's result.
+        harness_library(), model_library()
         return run_seed(job, lambda *progress: worker.log_event(topic, progress))

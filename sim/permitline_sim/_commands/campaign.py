@@ -37,7 +37,7 @@ _FAULTS_PER_SEED = 100
 _CYCLES_PER_SEED = 1000
 """About as many as those take."""
 _DEFAULT_SEEDS = 10
-_DEFAULT_NODE_NS = 3_000_000_000
+_DEFAULT_NODE_NS = 2_000_000_000
 """Simulated time, summed over the nodes. It takes some minutes, whatever the plant's size."""
 _SEED_STRIDE = 1_000_003
 _FAILURES_SHOWN = 10
