@@ -56,6 +56,21 @@ always @(posedge clk) was_stopped <= {was_stopped, stopped};
 reg ever_permitted = 0;
 always @(posedge clk) ever_permitted <= ever_permitted || permits != 0;
 
+// A witness with the smallest tables is enough, and far quicker to find: one empty row in each lane,
+// output 0 in use and a watchdog of 4 clocks.
+`ifdef COVER
+reg [223:0] empty;
+always @* begin
+    empty = 0;
+    empty[ROW.last] = 1;
+    assume (!rst && enable && node.engine.csr__seal == 0 && limit == 4);
+    if (!was_reset[1]) begin
+        assume (node.engine.local.table.row == empty && node.engine.network.table.row == empty);
+        assume (node.engine.loader.table.row == {32'd0, 32'd4, 32'd1, 32'd0});
+    end
+end
+`endif
+
 always @* begin
     in_reset: assert (!was_reset[1] || permits == 0);
     disabled: assert (!was_disabled[3] || permits == 0);

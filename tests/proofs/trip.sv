@@ -31,6 +31,11 @@ always @* if (fetching[2]) begin
     end
 end
 
+// A witness with one row is enough, and far quicker to find.
+`ifdef COVER
+always @* assume (last == 0 && (!fetching[2] || mask == 1 && outputs == 1));
+`endif
+
 wire [383:0] filter_class = node.engine.filter.settings__filter_class;
 wire faulted = inputs[channel] != node.engine.filter.settings__healthy[channel] &&
     !filter_class[channel] && !filter_class[128 + channel] && !filter_class[256 + channel] &&
