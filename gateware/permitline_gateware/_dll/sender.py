@@ -143,7 +143,7 @@ class Sender(wiring.Component):
         with m.If(take):
             m.d.sync += has_record.eq(self.record_taken)
         m.d.comb += [
-            self.trailer.read.eq(has_record & reading & (left[:-1] < wire.LONG_TRAILER_BYTES)),
+            self.trailer.read.eq(has_record & reading & ~left[len(self.trailer.left) :].any()),
             self.trailer.left.eq(left),
         ]
 

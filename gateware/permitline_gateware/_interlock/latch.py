@@ -27,7 +27,7 @@ class Latches(wiring.Component):
 
     A manual input stays faulted until a reset finds it healthy or bypassed. From the start of its
     fault until TAKE_ONSETS has shown that to the application, no reset clears it. So a fault that
-    begins while a reset is on its way stays latched. `onset` pulses a clock after the first such
+    begins while a reset is on its way stays latched. `onset` pulses 2 clocks after the first such
     start of each input. `resets` pulses for the node's other latches.
     """
 
@@ -87,7 +87,7 @@ class Latches(wiring.Component):
         onsets = active & settings.manual & ~(was_live & o.faults)
         so_far = named(m, begun | onsets, "so_far")
         m.d.sync += begun.eq(so_far)
-        m.d.comb += self.onset.eq(any_set(m, so_far & ~begun, "onset"))
+        m.d.sync += self.onset.eq(any_set(m, so_far & ~begun, "onset", group=4))
         with m.If(self.csr.take_onsets.strobe):
             m.d.sync += [self.csr.onsets.eq(so_far), begun.eq(0)]
         return m

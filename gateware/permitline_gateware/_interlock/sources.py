@@ -114,7 +114,7 @@ class Sources(wiring.Component):
         lately = ages(m, heard, tick, LOSS_TICKS, name="age")
         agreed = union(ages(m, Mux(agrees, heard, 0), slow_tick, 2, name="agreed"))
         reset = delayed(m, self.reset, name="reset")
-        m.d.comb += status.current.eq(union(ages(m, heard, self.turn, 2, name="turns")))
+        m.d.sync += status.current.eq(union(ages(m, heard, self.turn, 2, name="turns")))
         m.d.sync += [
             status.silent.eq(~(union(lately) & agreed) & _OTHERS),
             status.lost.eq(status.silent | Mux(reset, 0, status.lost)),
