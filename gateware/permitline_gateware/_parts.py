@@ -54,10 +54,19 @@ def named(m: Module, value: Value, name: str) -> Signal:
     return signal
 
 
+def shared(m: Module, value: Value, name: str) -> Signal:
+    """A signal that synthesis keeps: a copy of its logic in each user would take more LUTs."""
+    signal = Signal(len(value), name=name, attrs={"keep": 1})
+    m.d.comb += signal.eq(value)
+    return signal
+
+
 def delayed(m: Module, value: Value, clocks: int = 1, *, name: str = "delayed") -> Signal:
     """`value`, `clocks` clocks later. Reset does not clear it, but lasts until it is flushed."""
+    # Synthesis would put a long line into LUTs, which are scarcer than flip-flops.
+    attrs = {"keep": 1} if clocks > 2 else {}
     for index in range(clocks):
-        later = Signal.like(value, name=f"{name}_{index + 1}", reset_less=True)
+        later = Signal.like(value, name=f"{name}_{index + 1}", reset_less=True, attrs=attrs)
         m.d.sync += later.eq(value)
         value = later
     return value

@@ -75,7 +75,8 @@ def test_case(name):
 def line(folder, rules, schedule="chained", **keys):
     """Automatic inputs A, B on node 1, C on node 2 and D on node 3; OUT is on node 1."""
     signals = [
-        input_row(n, c, 70 + i, reset="auto") for i, (n, c) in enumerate(zip("ABCD", (1, 1, 2, 3), strict=True))
+        input_row(n, c, 70 + i, reset="auto")
+        for i, (n, c) in enumerate(zip("ABCD", (1, 1, 2, 3), strict=True))
     ]
     signals += [input_row("L1", 2, 0), input_row("L2", 2, 1, filter="10us")]
     signals += [output_row(name, 1, n) for n, name in enumerate(["OUT", "OUT2"])]

@@ -8,7 +8,7 @@ from permitline._fabric import latency
 from permitline._fabric.tables import INPUTS
 
 from .._dll.sender import TRAILER
-from .._parts import Data, delayed, ticker
+from .._parts import Data, delayed, shared, ticker
 from .ageing import ages, union
 from .latch import OWN
 from .settings import SETTINGS
@@ -62,7 +62,7 @@ class Carry(wiring.Component):
             ]
 
         m.d.comb += [
-            Cat(self.unsettled, self.settling).eq(unsent | sent_once),
+            Cat(self.unsettled, self.settling).eq(shared(m, unsent | sent_once, "carried")),
             self.wide.eq(self.unsettled | sent_twice),
             self.turn.eq(delayed(m, self.sent, latency.TURN, name="turn")),
         ]

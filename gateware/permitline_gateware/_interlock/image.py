@@ -11,7 +11,7 @@ from amaranth.lib.wiring import In, Out
 
 from permitline._fabric.tables import INPUTS, SOURCES, Reading
 
-from .._parts import Data, block_ram, delayed, read_registered
+from .._parts import Data, block_ram, delayed, read_registered, shared
 from .latch import OWN
 from .settings import MODE_BITS
 from .sources import ACCEPTED, STATE, STATUS
@@ -161,7 +161,8 @@ class NetworkImage(wiring.Component):
             settled = Mux(chosen[f"{whose}_settled"], faults & ~unsettled, 0)
             return settled | Mux(chosen[f"{whose}_unsettled"], unsettled, 0)
 
-        own = read(taken.faults, Mux(wide, taken_wide, taken.unsettled), "own")
+        own_unsettled = Mux(wide, taken_wide, taken.unsettled)
+        own = shared(m, read(taken.faults, own_unsettled, "own"), "own_read")
         agrees = chosen["remote"] & (word.state.mode == taken.mode) & ~word.state.settling
         faults = Data(INPUTS)
         m.d.comb += [

@@ -7,7 +7,7 @@ from amaranth.lib.wiring import In, Out
 from permitline._fabric import registers
 from permitline._fabric.tables import INPUTS
 
-from .._parts import Data, any_set, delayed, named
+from .._parts import Data, any_set, delayed, named, shared
 from .._registers import ports
 from .settings import MODE_BITS, SETTINGS
 
@@ -79,7 +79,7 @@ class Latches(wiring.Component):
         # `faults` is the latch of the manual inputs, so that each input takes one LUT.
         begun = Signal(INPUTS)
         kept = o.faults & settings.manual & ~(clear & ~begun)
-        faults = named(m, active | kept, "next_faults")
+        faults = shared(m, active | kept, "next_faults")
         m.d.sync += o.faults.eq(faults)
         m.d.comb += o.changing.eq(o.faults ^ faults)
 

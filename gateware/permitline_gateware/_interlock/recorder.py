@@ -7,7 +7,7 @@ from amaranth.lib.wiring import In, Out
 from permitline._fabric import registers, words
 from permitline._fabric.tables import INPUTS, OUTPUTS
 
-from .._parts import Data, any_set, block_ram, delayed, read_registered, struct
+from .._parts import Data, any_set, block_ram, delayed, read_registered, shared, struct
 from .._registers import ports
 
 EVENT = struct(words.EVENT)
@@ -49,7 +49,10 @@ class Recorder(wiring.Component):
 
         now = (self.inputs, self.latched, self.permits)
         inputs, latched, permits = (delayed(m, part, name="before") for part in now)
-        changed = any_set(m, Cat(now) ^ Cat(inputs, latched, permits), "changed", _GROUP)
+        # One LUT compares three bits, one from each third of the state.
+        differs = Cat(now) ^ Cat(inputs, latched, permits)
+        a, b, c = (differs.word_select(n, len(differs) // 3) for n in range(3))
+        changed = any_set(m, shared(m, a | b | c, "differs"), "changed", 6)
         trips = any_set(m, Cat(self.latched & ~latched, permits & ~self.permits), "trips", _GROUP)
 
         write = events.write_port()

@@ -8,7 +8,7 @@ from amaranth.lib.wiring import In, Out
 from permitline._fabric import registers
 from permitline._fabric.tables import INPUTS, SOURCES
 
-from .._parts import Data, block_ram, delayed, named
+from .._parts import Data, block_ram, delayed, shared
 from .._registers import ports
 from .sources import ACCEPTED
 
@@ -90,7 +90,7 @@ class Watch(wiring.Component):
 
         new = Data(_ENTRY)
         with m.If(step[2]):
-            faults = named(m, Mux(job.own, self.own_faults, self.i.state.faults), "faults")
+            faults = shared(m, Mux(job.own, self.own_faults, self.i.state.faults), "faults")
             unsettled = Mux(job.own, self.own_unsettled, self.i.state.unsettled)
             m.d.sync += [
                 new.faults.eq(faults),
