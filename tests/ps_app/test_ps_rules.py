@@ -6,7 +6,7 @@ import pytest
 from permitline._fabric import registers
 from permitline._rules import evaluate
 from permitline.commands import Reset, SetMode
-from permitline_ps._ps_rules import PsRules
+from permitline_ps._ps_rules import PsRules, Seen
 from permitline_ps.application import NodeApplication
 from tests.ps_app.rig import MS, SCHEDULES, Rig, SlowBus, line_plant
 from tests.support.plants import input_row, output_row, random_condition, rule
@@ -156,12 +156,11 @@ def test_no_overlap_of_pulses_that_would_trip_is_missed(seed, tmp_path):
         faulted = {name for n, name in enumerate(names, 1) if bits >> n & 1}
         return evaluate(plant.rules[-1].expression, faulted, "operation")
 
-    states = range(0, 32, 2)
-    for now, pulses in itertools.product(states, states):
-        ps = PsRules(plant, plant.rules[-1:])
-        steady, passing = ps.inhibits({9: now}, {9: now | pulses}, ["operation"])
-        assert steady == holds(now) << 5
-        if any(holds(now | pulses & some) for some in states):
-            assert steady | passing == 1 << 5
-        if not pulses:
-            assert passing == 0
+    ps, states = PsRules(plant, plant.rules[-1:]), range(0, 32, 2)
+    for before, now in itertools.product(states, states):
+        looks = [{9: Seen(before, before)}, {9: Seen(now, now)}]
+        mixtures = {before & now | (before ^ now) & some for some in states}
+        inhibited = ps.inhibits(looks, "operation")
+        assert inhibited == ps.inhibits([{9: Seen(before | now, before & now)}], "operation")
+        if any(map(holds, mixtures)) or before == now:
+            assert inhibited == any(map(holds, mixtures)) << 5
