@@ -12,7 +12,10 @@ wire [8:0] asked = {node.engine.LANE.view__source, node.engine.LANE.table.row[RO
     node.engine.LANE.table.row[ROW.wide]};
 reg [2:0] pulses = 0;
 reg [35:0] earlier = 0;
-always @(posedge clk) {pulses, earlier} <= {pulses[1:0], node.engine.LANE.view__snapshot, earlier[26:0], asked};
+always @(posedge clk) begin
+    pulses <= {pulses, node.engine.LANE.view__snapshot};
+    earlier <= {earlier, asked};
+end
 wire snapshot = LATENCY ? pulses[2] : node.engine.LANE.view__snapshot;
 wire [5:0] source;
 wire [1:0] reading;

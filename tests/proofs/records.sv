@@ -54,7 +54,8 @@ end
 wire [223:0] row = node.engine.network.table.row;
 wire [14:0] asked = {
     node.engine.network.fetching[2] && row[ROW.source] == slot, row[ROW.reading], has_shown, known, shown,
-    node.engine.csr__silent[slot], node.engine.csr__lost[slot], node.engine.network_image.status__current[slot]
+    node.engine.csr__silent[slot], node.engine.csr__lost[slot],
+    node.engine.network_image.status__current[slot]
 };
 reg [59:0] earlier = 0;
 always @(posedge clk) earlier <= {earlier, asked};

@@ -35,7 +35,8 @@ end
 
 // The rest of the row waits for its count.
 reg [231 * 6 - 1:0] counting = 0;
-always @(posedge clk) counting <= {counting, mode, node.engine.LANE.view__lost, !node.engine.LANE.view__in_step, seen};
+always @(posedge clk)
+    counting <= {counting, mode, node.engine.LANE.view__lost, !node.engine.LANE.view__in_step, seen};
 wire [223:0] row;
 wire [3:0] in_mode;
 wire lost, out_of_step, valid;
