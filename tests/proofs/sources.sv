@@ -36,13 +36,13 @@ reg [2:0] ticks = LOSS_TICKS;
 reg [1:0] turns = 2;
 reg [5:0] other_ticks = 2 * OTHER_MODE_TICKS + 1;
 reg [1:0] overdue = 0;
-reg was_fresh = 0;
+reg was_fresh = 0, was_recent = 0;
 always @(posedge clk) begin
     ticks <= heard ? 0 : ticks + (tick && ticks != LOSS_TICKS);
     turns <= heard ? 0 : turns + (turn && turns != 2);
     other_ticks <= agreed ? 0 : other_ticks + (tick && other_ticks <= 2 * OTHER_MODE_TICKS);
     overdue <= {other_ticks > 2 * OTHER_MODE_TICKS, ticks == LOSS_TICKS};
-    was_fresh <= heard_1;
+    {was_fresh, was_recent} <= {heard_1, turns < 2};
 end
 
 wire [3:0] ages = {node.engine.sources.age_3[slot], node.engine.sources.age_2[slot],
@@ -53,7 +53,7 @@ always @* begin
         {node.engine.network_image.i__slot, state[260:256], state[{1'b0, channel}], state[128 + channel]});
     silent_without_records: assert (!overdue[0] || silent);
     silent_in_another_mode: assert (!overdue[1] || silent);
-    current_until_the_second_turn: assert (current == (turns < 2));
+    current_until_the_second_turn: assert (current == was_recent);
     known_with_its_record: assert (!was_fresh || known);
     if (was_known && !known) forgotten_only_by_a_reset_while_silent: assert (was_asked[1] && was_silent);
     this_node_is_never_lost: assert (!node.engine.csr__lost[0] && !node.engine.csr__silent[0]);
