@@ -50,9 +50,9 @@ def test_each_command_acts_on_its_input_alone(rig):
 def test_a_burst_is_applied_once_and_in_order_despite_lost_frames(rig, monkeypatch):
     applied, apply = {}, _interlock.Interlock.apply
 
-    def spy(self, action):
+    def spy(self, action, issued_ns):
         applied.setdefault(self._driver.node, []).append(action)
-        apply(self, action)
+        apply(self, action, issued_ns)
 
     monkeypatch.setattr(_interlock.Interlock, "apply", spy)
     heard = rig.listen()
@@ -106,7 +106,7 @@ def test_a_cn_obeys_only_the_next_command_of_its_own_network(flaw, tmp_path):
         for _ in range(3):
             rig[1].inject(1, with_fcs(data))
             rig.run(rig.plan.cycle_ns * 10 // 3)
-        assert rig.register(1, registers.MODE) == (2 if flaw else 0)
+        assert _actions.Mode.of(rig.register(1, registers.MODE)).number == (2 if flaw else 0)
         assert (("command", 1) in rig.problems(1)) == (flaw in ("identity", "version", "mode"))
 
 
@@ -126,6 +126,9 @@ def test_a_command_that_cannot_be_done_says_why(command, error, tmp_path):
     class Idle:
         def wake(self):
             pass
+
+        def now_ns(self):
+            return 0
 
     plant = line_plant(tmp_path, signals=[input_row("DOOR", 7, 1, bypassable="no")])
     application = NodeApplication(Idle(), plant, "main", MN)

@@ -67,7 +67,8 @@ def test_a_short_pulse_inhibits_for_a_cycle_even_if_the_arm_sleeps_through_it(ri
         rig.fault(signal)
         rig.run(100)
         rig.clear(signal)
-        rig.cycles(6 + 2 * delay_cycles)
+        # The ARM wakes for the trip, for its end, and to let the output return.
+        rig.cycles(6 + 3 * delay_cycles)
         trip, release = rig.changes_of("EITHER")
         assert release.time_ns - trip.time_ns >= rig.plan.cycle_ns
         assert rig.changes_of("BOTH") == []
@@ -135,7 +136,8 @@ def test_nothing_is_permitted_before_the_first_evaluation(tmp_path):
     with Rig(line_plant(tmp_path, signals=SIGNALS, rules=RULES), application=application) as rig:
         rig.run(MS // 4)
     # The self-test comes first, and no pin can permit under its tables.
-    del log[: log.index((registers.SEAL.address, rig[7].application._node.tables.seal)) - 3]
+    sealed = log.index((registers.SEAL.address, rig[7].application._node.tables.seal))
+    del log[: max(i for i in range(sealed) if log[i][0] == registers.PS_PERMIT.address)]
     first_look = [address for address, _ in log].index(registers.WATCH.address)
     permits = [
         (i > first_look, bool(v))

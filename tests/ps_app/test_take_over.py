@@ -70,27 +70,32 @@ STORY = """
 0 reset
 0 mode commissioning
 0 power-on main 2
-1400us halt main 240
-3000us power-on main 240
-3000us halt main 7
-4600us power-on main 7
-4600us reset
+2400us halt main 240
+5000us power-on main 240
+5000us halt main 7
+7600us power-on main 7
+7600us reset
 """
+SETTLE_CYCLES = {"power-on": 16, "mode": 40}
+"""A node that misses a change of mode loses its sources within 36 cycles."""
 
 
-def test_the_model_agrees_on_missed_commands_and_late_restarts(rig):
-    model, tickets, heard = InterlockModel(rig.plant), [], rig.listen()
-    for step in parse_scenario(STORY, rig.plant).steps:
-        rig.run(MS if step.time_ns > model.time_ns else 0)
-        tickets += rig.apply(step)
-        model.apply(step)
-        rig.cycles(16 if step.action == "power-on" else 8)
-        assert rig.inhibited() == {name for name, up in model.outputs().items() if not up}, step
-    restarted = "node 2 did not acknowledge: its application was restarted"
-    assert [ticket.error for ticket in tickets] == [None, restarted, restarted, None]
-    assert {node.application.mode for node in rig.nodes} == {"commissioning"}
-    assert not any(isinstance(frame, frames.NmtCommand) for _, frame in heard)
-    assert rig.inhibited() == set()
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_the_model_agrees_on_missed_commands_and_late_restarts(tmp_path, schedule):
+    with Rig(line_plant(tmp_path, schedule, watchdog="2ms", **SLOW)) as rig:
+        rig.boot()
+        model, tickets, heard = InterlockModel(rig.plant), [], rig.listen()
+        for step in parse_scenario(STORY, rig.plant).steps:
+            rig.run(2 * MS if step.time_ns > model.time_ns else 0)
+            tickets += rig.apply(step)
+            model.apply(step)
+            rig.cycles(SETTLE_CYCLES.get(step.action, 8))
+            assert rig.inhibited() == {name for name, up in model.outputs().items() if not up}, step
+        restarted = "node 2 did not acknowledge: its application was restarted"
+        assert [ticket.error for ticket in tickets] == [None, restarted, restarted, None]
+        assert {node.application.mode for node in rig.nodes} == {"commissioning"}
+        assert not any(isinstance(frame, frames.NmtCommand) for _, frame in heard)
+        assert rig.inhibited() == set()
 
 
 def test_a_new_mn_boots_what_is_missing_between_running_nodes(tmp_path):
