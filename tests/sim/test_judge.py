@@ -124,6 +124,13 @@ CASES = {
     "watchdog": (7, ['"A"'], "100 halt main 1", [1090], [1110]),
     "a source's watchdog": (7, ['"FAR"'], "100 halt main 2", [1130], [1140]),
     "a halt trips nothing": (7, ['"A"'], "100 halt main 1; 400 power-on main 1", [], [200]),
+    "a halted MN acts late on lost frames": (
+        9,
+        ['"A"'],
+        "0 halt main MN; 100 corrupt main 1 MN 2; 500 power-on main MN",
+        [650],
+        [900],
+    ),
     "halted ARM": (
         7,
         ['ps "A"'],

@@ -97,6 +97,11 @@ class Clues:
             for step in self.steps
             if step.action in _ENDS
         )
+        self._unmanaged = Spans(
+            (step.time_ns, trace.ended_ns(step, "power-on") + TAKE_OVER_NS)
+            for step in self.steps
+            if (step.action, step.nodes) == ("halt", (MN_NODE,))
+        )
 
     def harms(self) -> list[Harm]:
         return [self._harm(step) for step in self.steps if step.action in FRAME_ACTIONS]
@@ -117,7 +122,10 @@ class Clues:
 
     def back_ns(self, node: int, end_ns: float) -> float:
         """When a node surely runs and is heard again, after a disturbance that ends then."""
-        seen_ns = self._witnesses[node].first(end_ns + _SETTLE_CYCLES * self.bounds.cycle_ns)
+        settle_ns = _SETTLE_CYCLES * self.bounds.cycle_ns
+        # It is the MN's application that takes a node out, so a halted one does that later.
+        pauses = self._unmanaged.within(end_ns, end_ns + settle_ns) if node != MN_NODE else []
+        seen_ns = self._witnesses[node].first((pauses[-1][1] if pauses else end_ns) + settle_ns)
         if self.network.foreign or end_ns == inf:
             return seen_ns
         boot_ns = _BOOT_NS + _BOOT_CYCLES_PER_NODE * len(self.network.nodes) * self.bounds.cycle_ns
