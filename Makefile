@@ -58,7 +58,7 @@ bench-software: .venv/dev.stamp
 	$(BIN)/python -m benchmarks.software
 
 campaign: .venv/run.stamp
-	$(BIN)/python -m permitline_sim._campaign --out build/campaign --jobs 2 --seeds 48 --faults 5000
+	$(BIN)/python -m permitline_sim._campaign --out build/campaign --jobs 2 --seeds 54 --faults 5000
 
 timing: .venv/dev.stamp
 	$(BIN)/python -m permitline_boards._timing --out build/timing

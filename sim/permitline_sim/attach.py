@@ -29,7 +29,7 @@ _PATIENCE_S = 0.1
 _PATIENCE_CYCLES = 0.2
 """Within a CN's SoC tolerance, so that a silent node does not take the others out."""
 _EARLY_NS = 64
-"""The plan's reply times are limits, so a reply from outside keeps clear of them."""
+"""The plan's reply times are limits, so a foreign node's reply keeps clear of them."""
 _LONE_REPLY_NS = 2000
 
 
@@ -115,7 +115,11 @@ class Attachment:
         """As from the node's place in the line, so that the MN finds the cable order right."""
         if node not in self.outside:
             return None
-        return 2 * self._plan.path_ns[node] + self._plan.medium.cn_turnaround_ns - _EARLY_NS
+        plan = self._plan
+        # The MN measures each cable between our nodes, so one of them must take the mean time.
+        mean_early_ns = (plan.layout.depth(node) - 1) * plan.medium.clock_ns
+        early_ns = _EARLY_NS if node in plan.foreign else mean_early_ns
+        return 2 * plan.path_ns[node] + plan.medium.cn_turnaround_ns - early_ns
 
     def _patience_s(self, slowdown: int | None) -> float:
         if slowdown is None:

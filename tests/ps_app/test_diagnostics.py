@@ -230,8 +230,6 @@ def test_an_endless_carrier_is_cut_off_and_placed(rig):
 @pytest.mark.parametrize(
     ("schedule", "message", "counter"),
     [
-        ("chained", Message.SOC, "lost_soc"),
-        ("chained", Message.SOA, "lost_soa"),
         ("chained", Message.PRES, "lost_preq"),
         ("polled", Message.PREQ, "lost_preq"),
     ],
@@ -253,6 +251,18 @@ def test_a_cn_rides_through_one_missing_frame_and_leaves_after_two(
         rig.cycles(3)
         rig.rejoin()
         assert rig.inhibited() == {"OUT:1", "ALL"}
+
+
+@pytest.mark.parametrize(
+    ("message", "counter"), [(Message.SOC, "lost_soc"), (Message.SOA, "lost_soa")]
+)
+def test_a_cn_only_counts_missing_frames_that_carry_no_record(message, counter, tmp_path):
+    with Rig(line_plant(tmp_path, nodes=(1,), watchdog="400us")) as rig:
+        rig.boot()
+        rig.link("main", MN, 1).drop(3, message=message)
+        rig.cycles(30)
+        assert (rig.inhibited(), rig.problems(1)) == (set(), set())
+        assert rig.mn.counters[1][counter] == 3
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)

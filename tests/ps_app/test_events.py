@@ -169,7 +169,8 @@ def test_chatter_is_flagged_and_starves_nothing(pair, node):
     assert {event.node for event in pair.events("overflow")} == {node}
     states = [event.state for event in edges(pair, signal)]
     assert states == [*["fault", "ok"] * (len(states) // 2), "fault"]
-    assert len(states) > 512
+    # The latch follows an automatic input, so each edge takes two of the 512 changes that are kept.
+    assert len(states) > 256
     assert pair.mn.events.first_fault is None
 
 

@@ -49,6 +49,8 @@ def test_all_that_runs_on_a_board_is_python_3_10_with_the_shipped_libraries():
     paths = [*(CHECKOUT / "core").rglob("*.py"), *(CHECKOUT / "ps_app").rglob("*.py")]
     paths += [DEPLOY / "agent.py", DEPLOY / "launch.py"]
     found = {str(path): complaints(path.read_bytes()) for path in paths}
+    # `check --prove` imports its solver only when asked, and says so where there is none.
+    found[str(CHECKOUT / "core/permitline/_proof/search.py")].remove("pysat")
     assert len(found) > 50 and not {path: each for path, each in found.items() if each}
 
 

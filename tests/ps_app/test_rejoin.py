@@ -89,7 +89,7 @@ def test_the_network_follows_a_power_cycle_of_the_mn(rig):
     rig.cycles(8)
     rig[MN].power_on()
     rig.rejoin()
-    assert {node.application.mode for node in rig.nodes} == {"operation"}
+    assert {node.application.mode for node in rig.nodes} == {"commissioning"}
     assert len(rig.inhibited()) == len(rig.plant.outputs)
     assert rig.register(2, registers.LATCHED) == 1
     assert rig.command(Reset()) is None

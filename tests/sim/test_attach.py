@@ -90,8 +90,9 @@ def test_the_open_port_shows_the_cycle_and_takes_a_frame_in_an_empty_slot(namesp
         twin.boot()
         twin.run(60 * twin.cycles_ns["main"])
         with Attachment(twin, "twin") as attachment:
+            twin.run(2 * twin.cycles_ns["main"])
             far.send(frames.NmtCommand(source=MN, destination=7, command=0x22).encode())
-            twin.run(20 * twin.cycles_ns["main"])
+            twin.run(18 * twin.cycles_ns["main"])
             heard = drain(far)
             assert attachment.traffic.sent == len(heard) and attachment.traffic.received == 1
         assert sum(isinstance(frame, frames.SoC) for frame in heard) in (19, 20)

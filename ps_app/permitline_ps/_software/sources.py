@@ -112,9 +112,11 @@ class Sources:
     def note(self, slot: int, faults: int, unsettled: int) -> None:
         """For the application's own rules, which must miss no state between two looks."""
         before, was_unsettled, shown = self._watched[slot]
-        unsettled |= faults ^ before | (0 if shown else was_unsettled)
+        kept = 0 if shown else was_unsettled
+        unsettled |= faults ^ before | kept
         self._watched[slot] = (faults, unsettled, False)
-        if (faults, unsettled) != (before, was_unsettled):
+        # An input that is kept as unsettled has already asked for a look.
+        if unsettled != kept or (shown and was_unsettled):
             self._file.interrupt("watch")
 
     def _is_current(self, slot: int) -> bool:

@@ -22,7 +22,15 @@ from permitline_ps._software.fabric import Fabric
 from permitline_sim.twin import Twin, with_fcs
 from tests.support.plants import random_plant
 
-TIMED = {"TICKS", "SOC_TICKS", "EVENT_HEAD", "SOC_TIME", "TX_ACTIVE", "COUNT_RX_FRAMES"}
+TIMED = {
+    "TICKS",
+    "ONSET_TICKS",
+    "SOC_TICKS",
+    "EVENT_HEAD",
+    "SOC_TIME",
+    "TX_ACTIVE",
+    "COUNT_RX_FRAMES",
+}
 COMPARED = [r for r in reg.REGISTERS if r.access is not Access.STROBE and r.name not in TIMED]
 FOREIGN = 200
 SETTLE_NS = 3500
@@ -209,6 +217,12 @@ class RandomCn:
             self.sequences[node] -= spans["RECORD_MODE"] < 0x80
         self.pair.receive(frame(Message.PRES, node, **spans))
 
+    def cycles(self):
+        """No output returns until every source has reported between two polls."""
+        for step in ([self.record] * 4 + [self.poll]) * 3:
+            step()
+            self.pair.run(SETTLE_NS)
+
     def foreign(self):
         rng = self.rng
         spans = {"FLAGS": rng.choice([1, 1, 0, 0x11]), "SIZE": rng.choice([2, 3, 40, 41])}
@@ -246,6 +260,9 @@ class RandomCn:
 
     def reset(self):
         self.pair.write(reg.DLL_FAULT, (1 << reg.DLL_ERRORS.width) - 1)
+        if self.rng.random() < 0.8:
+            self.pair.write(reg.TAKE_ONSETS, 1)
+            self.pair.write(reg.NODE_ONSETS, loss=1, stop=1)
         channel = self.rng.choice(self.own).channel
         self.pair.write(reg.RESET, channel=channel, all=self.rng.random() < 0.8)
 
@@ -312,6 +329,7 @@ def test_a_cn(tmp_path, make_twin, seed):
         cn.state,
         cn.push,
         cn.collect,
+        cn.cycles,
     ]
     history = []
     for _ in range(300):
