@@ -8,6 +8,7 @@ from permitline._powerlink import frames
 from permitline.commands import Bypass, Reset, SetMode
 from permitline.model import InterlockModel
 from permitline.scenario import parse_scenario
+from permitline_ps._actions import Mode
 from permitline_ps.application import NodeApplication, State
 from tests.ps_app.rig import MN, MS, SCHEDULES, Rig, line_plant
 from tests.support.plants import input_row, output_row, rule
@@ -131,7 +132,7 @@ def test_another_configuration_starts_cold(tmp_path):
         rig.run(20_000)
         assert rig.inhibited() == {"OUT:1", "OUT:240", "ALL"}
         rig.rejoin()
-        assert (rig.mn.mode, rig.register(1, reg.BYPASSED)) == ("operation", 0)
+        assert (rig.mn.mode, rig.register(1, reg.BYPASSED)) == ("commissioning", 0)
         assert rig.command(Reset()) is None
         assert rig.inhibited() == set()
 
@@ -160,6 +161,8 @@ def test_bad_tables_are_mended_and_keep_their_latches(upset, tmp_path):
         rig.cycles(1)
         rig.clear("IN:1")
         UPSETS[upset](rig)
+        # A write waits behind the application's accesses; a read returns once it has landed.
+        rig.register(1, reg.ID)
         rig.run(1000)
         assert "FREE" in rig.inhibited()
         rig.cycles(30)
@@ -180,7 +183,7 @@ def test_a_fabric_that_was_reset_is_started_again(node, tmp_path):
         assert rig.run_until(lambda: not rig.mn.ready, MS)
         rig.rejoin()
         assert {each.application.state for each in rig.nodes} == {State.OPERATIONAL}
-        assert {rig.register(each.id, reg.MODE) for each in rig.nodes} == {1}
+        assert {Mode.of(rig.register(each.id, reg.MODE)).number for each in rig.nodes} == {1}
         assert f"OUT:{node}" in rig.inhibited()
         assert rig.command(Reset()) is None
         assert (rig.inhibited(), rig.problems(node)) == (set(), set())
