@@ -51,6 +51,16 @@ def held_outputs(plant: Plant) -> dict[str, frozenset[str]]:
     return {mode: frozenset(names) for mode, names in held.items()}
 
 
+def gates_inputs_by_mode(plant: Plant, network: str) -> bool:
+    """Whether a rule of this network names both a mode and an input."""
+    return any(
+        rule.inputs
+        and _names_a_mode(rule.expression)
+        and any(plant.output(name).network == network for name in rule.inhibit)
+        for rule in plant.rules
+    )
+
+
 def negated_wires(plant: Plant) -> list[Wire]:
     """The wires whose input a rule negates. A fault in flight on one is a permit in flight."""
     targets = {wire.target for wire in plant.wires}

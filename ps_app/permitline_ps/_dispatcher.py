@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from permitline._fabric import registers as reg
+from permitline._modes import gates_inputs_by_mode
 from permitline._powerlink import wire
 from permitline._powerlink.wire import BROADCAST, MN, State
 from permitline._text import shorten
@@ -27,6 +28,8 @@ TOO_LATE = "the MN's application stood still, so it is too late"
 _RESEND_CYCLES = 3
 _LEAST_DEADLINE_CYCLES = 50
 _NUMBER_BITS = 40
+_IN_FLIGHT_CYCLES = 3
+"""A fault has reached every node's rules by then, with one frame lost."""
 
 
 @dataclass
@@ -65,6 +68,9 @@ class Dispatcher:
         self._slots = slots
         self._cycle_ns = node.plan.cycle_ns
         self._deadline_ns = max(node.plant.watchdog_ns, _LEAST_DEADLINE_CYCLES * self._cycle_ns)
+        is_gated = gates_inputs_by_mode(node.plant, node.network.name)
+        scan_ns = max(map(node.network.scan_of, node.network.chain))
+        self._mode_wait_ns = is_gated * (_IN_FLIGHT_CYCLES * self._cycle_ns + scan_ns)
         self._submitted: deque[tuple[Ticket, Action, int]] = deque()
         """Each with the time of its issue."""
         self._log: deque[_Issued] = deque()
@@ -174,7 +180,7 @@ class Dispatcher:
         """Returns when to be called again, apart from whenever a slot is done."""
         if self._broadcast and self._broadcast.done:
             self._broadcast = None
-        can_issue = bool(self._submitted) and self._broadcast is None
+        can_issue = now_ns >= self._next_issue_ns() and self._broadcast is None
         if can_issue or now_ns >= self._read_ns:
             self._read_acknowledgements()
             self._read_ns = NEVER
@@ -189,7 +195,17 @@ class Dispatcher:
                 self._read_ns = min(self._read_ns, now_ns + self._cycle_ns)
             if self._lags(member) and member.slot is None and self._read_ns == NEVER:
                 self._read_ns = now_ns + self._next_read_ns(now_ns)
-        return now_ns if self._submitted and self._broadcast is None else self._read_ns
+        if self._broadcast is not None:
+            return self._read_ns
+        return min(self._read_ns, max(now_ns, self._next_issue_ns()))
+
+    def _next_issue_ns(self) -> int:
+        """A change of mode waits until the old mode has judged what happened before its issue."""
+        if not self._submitted:
+            return NEVER
+        _, action, issued_ns = self._submitted[0]
+        waits = self._mode_wait_ns and action.verb is Verb.MODE
+        return issued_ns + self._mode_wait_ns if waits else 0
 
     def _next_read_ns(self, now_ns: int) -> int:
         """Every cycle at first, and ever more rarely for a node that is slow or has stopped."""
@@ -198,7 +214,7 @@ class Dispatcher:
     def _issue(self, now_ns: int) -> None:
         first = self._number + 1
         actions: list[Action] = []
-        while self._submitted and len(actions) < MAX_ACTIONS:
+        while now_ns >= self._next_issue_ns() and len(actions) < MAX_ACTIONS:
             ticket, action, issued_ns = self._submitted.popleft()
             if self._node.has_stalled():
                 ticket._finish(TOO_LATE)
@@ -210,7 +226,11 @@ class Dispatcher:
                 ticket._finish(f"node {action.node} is not running")
                 continue
             self._number += 1
-            action = self._apply(ticket, action, issued_ns)
+            try:
+                action = self._apply(ticket, action, issued_ns)
+            except BaseException:
+                ticket._finish("the MN failed while it was carrying this out")
+                raise
             awaited = {node for node in self._members if action.node in (node, BROADCAST)}
             problems = list(self._unreached(action))
             self._log.append(_Issued(self._number, action, ticket, now_ns, awaited, problems))

@@ -226,6 +226,9 @@ class Interlock:
     def set_mode(self, mode: Mode) -> None:
         """Returns once it is in effect."""
         if mode != self.full_mode:
+            if self.ps.active and self.loaded:
+                # What the ARM has not looked at yet happened in the old mode.
+                self.ps.evaluate()
             self.full_mode = mode
             self._write_mode()
             self._await_mode()

@@ -52,8 +52,10 @@ def test_plan_counts_the_scan_and_warns_of_short_faults(tmp_path, capsys):
     before, after = (json.loads(plan(s, "--json"))["networks"]["main"] for s in (None, '"2.4us"'))
     assert after["scans_ns"] == {"1": 2400, "2": 2400, "240": 2400}
     assert after["cycle_ns"] == before["cycle_ns"]
-    for key in ("worst_response_ns", "local_response_ns", "end_to_end_ns", "auto_reset_ns"):
+    for key in ("worst_response_ns", "local_response_ns", "end_to_end_ns"):
         assert after[key] - before[key] == pytest.approx(SCAN_NS, abs=1)
+    # The output behind the wire also waits for a fault that has two scans on its way.
+    assert after["auto_reset_ns"] - before["auto_reset_ns"] == pytest.approx(3 * SCAN_NS, rel=0.1)
     assert "can be missed" in " ".join(plan('"2.4us"').split())
     assert "multiplexed" not in plan(None)
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from permitline._powerlink.wire import Message
 from permitline.commands import SetMode
 from permitline.scenario import parse_scenario
 from permitline_sim.twin import Twin
@@ -65,3 +66,39 @@ def test_one_repeated_frame_stops_no_node(schedule, line, tmp_path):
             twin.run(10 * cycle_ns + cycle_ns // 8)
         assert twin.link("main", *step.nodes).pending == 0
         assert changes == [] and twin.state("output_row2") == "permit"
+
+
+@pytest.mark.parametrize("schedule", ["chained", "polled"])
+def test_a_pulse_just_before_a_change_of_mode_is_judged_in_the_old_mode(schedule, tmp_path):
+    """The change of mode overtook the pulse, whose first frame was lost."""
+    outputs = ["fabric", "ps"]
+    signals = [input_row("IN", 2, 0, reset="auto"), *map(output_row, outputs, [240] * 2, [0, 1])]
+    rules = [rule('"IN" and mode("operation")', name, engine=name) for name in outputs]
+    plant = write_plant(tmp_path, signals, rules, [network([1, 2], schedule=schedule)])
+    with Twin(plant, threads=1) as twin:
+        twin.boot()
+        cycle_ns, changes = twin.cycles_ns["main"], []
+        twin.watch(changes.append)
+        for phase in range(4):
+            twin.submit(SetMode("operation"))
+            twin.run(20 * cycle_ns + phase * cycle_ns // 4)
+            changes.clear()
+            twin.fault("IN")
+            twin.run(100)
+            twin.clear("IN")
+            twin.link("main", 1, 240).drop(message=Message.PRES, source=2)
+            twin.submit(SetMode("commissioning"))
+            twin.run(20 * cycle_ns)
+            assert {each.signal for each in changes if each.state == "inhibit"} == set(outputs)
+
+
+def test_a_command_that_meets_a_freshly_reset_fabric_is_answered(tmp_path):
+    """The MN had taken it from its queue, and forgot it when the fabric did not follow."""
+    signals = [input_row("IN", 1, 0), output_row("OUT", 240, 0)]
+    plant = write_plant(tmp_path, signals, [rule('"IN"', "OUT")], [network([1])])
+    with Twin(plant, threads=1) as twin:
+        twin.boot()
+        twin.node("main", 240).reset()
+        twin.run(1000)
+        (ticket,) = twin.submit(SetMode("commissioning"))
+        assert twin.run_until(lambda: ticket.done, 5_000_000)

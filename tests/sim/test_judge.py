@@ -131,6 +131,13 @@ CASES = {
         [650],
         [900],
     ),
+    "a halted CN obeys late after lost frames": (
+        9,
+        ['"A"'],
+        "90 halt main 1; 100 corrupt main 1 MN 2; 500 power-on main 1",
+        [650],
+        [900],
+    ),
     "halted ARM": (
         7,
         ['ps "A"'],

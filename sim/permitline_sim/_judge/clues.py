@@ -97,11 +97,14 @@ class Clues:
             for step in self.steps
             if step.action in _ENDS
         )
-        self._unmanaged = Spans(
-            (step.time_ns, trace.ended_ns(step, "power-on") + TAKE_OVER_NS)
-            for step in self.steps
-            if (step.action, step.nodes) == ("halt", (MN_NODE,))
-        )
+        self._unmanaged = {
+            node: Spans(
+                (step.time_ns, trace.ended_ns(step, "power-on") + TAKE_OVER_NS)
+                for step in self.steps
+                if step.action == "halt" and step.nodes[0] in (MN_NODE, node)
+            )
+            for node in self.network.nodes
+        }
 
     def harms(self) -> list[Harm]:
         return [self._harm(step) for step in self.steps if step.action in FRAME_ACTIONS]
@@ -123,8 +126,8 @@ class Clues:
     def back_ns(self, node: int, end_ns: float) -> float:
         """When a node surely runs and is heard again, after a disturbance that ends then."""
         settle_ns = _SETTLE_CYCLES * self.bounds.cycle_ns
-        # It is the MN's application that takes a node out, so a halted one does that later.
-        pauses = self._unmanaged.within(end_ns, end_ns + settle_ns) if node != MN_NODE else []
+        # The MN's application orders a node out and the node's obeys. A halt of either delays it.
+        pauses = self._unmanaged[node].within(end_ns, end_ns + settle_ns) if node != MN_NODE else []
         seen_ns = self._witnesses[node].first((pauses[-1][1] if pauses else end_ns) + settle_ns)
         if self.network.foreign or end_ns == inf:
             return seen_ns

@@ -18,7 +18,14 @@ from tests.boards.deploy.boards import HERE, NODES, Site, make_key
 from tests.ps_app.service.processes import command, install_stand_in_pynq, until
 
 MN, CN = NODES
-QUICK_FILES = ("/__init__.py", "/errors.py", "/_text.py", "_service/folder.py")
+QUICK_FILES = (
+    "/__init__.py",
+    "/errors.py",
+    "/_tasks.py",
+    "/_text.py",
+    "/_units.py",
+    "_service/folder.py",
+)
 
 
 @pytest.fixture
