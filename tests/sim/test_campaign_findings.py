@@ -92,13 +92,15 @@ def test_a_pulse_just_before_a_change_of_mode_is_judged_in_the_old_mode(schedule
             assert {each.signal for each in changes if each.state == "inhibit"} == set(outputs)
 
 
-def test_a_command_that_meets_a_freshly_reset_fabric_is_answered(tmp_path):
+@pytest.mark.parametrize("late_ns", [100, 400, 800, 1500])
+def test_a_command_that_meets_a_freshly_reset_fabric_is_answered(late_ns, tmp_path):
     """The MN had taken it from its queue, and forgot it when the fabric did not follow."""
     signals = [input_row("IN", 1, 0), output_row("OUT", 240, 0)]
-    plant = write_plant(tmp_path, signals, [rule('"IN"', "OUT")], [network([1])])
-    with Twin(plant, threads=1) as twin:
+    rules = [rule('"IN" and mode("operation")', "OUT")]
+    with Twin(write_plant(tmp_path, signals, rules, [network([1])]), threads=1) as twin:
         twin.boot()
-        twin.node("main", 240).reset()
-        twin.run(1000)
         (ticket,) = twin.submit(SetMode("commissioning"))
-        assert twin.run_until(lambda: ticket.done, 5_000_000)
+        # The change of mode waits for three cycles.
+        twin.run(3 * twin.cycles_ns["main"] + late_ns)
+        twin.node("main", 240).reset()
+        assert twin.run_until(lambda: ticket.done, 3_000_000)
