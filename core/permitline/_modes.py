@@ -42,7 +42,7 @@ def held_outputs(plant: Plant) -> dict[str, frozenset[str]]:
     that the new mode bypasses.
     """
     held: dict[str, set[str]] = {mode: set() for mode in plant.modes}
-    for output in (each.name for each in plant.outputs if _wires_to(plant, each.name)):
+    for output in (each.name for each in plant.outputs if wires_to(plant, each.name)):
         upstream = _upstream(plant, output, None)
         if sum(_depends_on_mode(plant, each) for each in {output, *upstream}) < 2:
             continue
@@ -69,7 +69,8 @@ def negated_wires(plant: Plant) -> list[Wire]:
     return [wire for wire in plant.wires if (wire.target, False) in senses]
 
 
-def _wires_to(plant: Plant, output: str) -> list[Wire]:
+def wires_to(plant: Plant, output: str) -> list[Wire]:
+    """The wires whose input a rule of this output names."""
     rules = plant.rules_of(output)
     return [wire for wire in plant.wires if any(wire.target in rule.inputs for rule in rules)]
 
@@ -79,7 +80,7 @@ def _upstream(plant: Plant, output: str, mode: str | None) -> set[str]:
     found: set[str] = set()
     pending = [output]
     while pending:
-        for wire in _wires_to(plant, pending.pop()):
+        for wire in wires_to(plant, pending.pop()):
             if wire.source not in found and mode not in plant.input(wire.target).bypass_in:
                 found.add(wire.source)
                 pending.append(wire.source)

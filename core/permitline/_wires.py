@@ -12,7 +12,7 @@ from functools import cached_property
 
 from ._fabric.tables import CLOCK_NS, PATIENCE_TICKS
 from ._hops import CARRIED_BY, SLOW, WIRE_NS, Bound, Hops, worst
-from ._modes import held_outputs
+from ._modes import held_outputs, wires_to
 from .plant import Input, Output, Plant
 
 _NO_TIME = Bound(0, 0)
@@ -117,7 +117,5 @@ class Wires:
         return self._named[output.name]
 
     def _wires_to(self, output: Output) -> Iterator[tuple[Input, Output]]:
-        rules = self._plant.rules_of(output.name)
-        for target, source in self._sources.items():
-            if any(target in rule.inputs for rule in rules):
-                yield self._plant.input(target), source
+        for wire in wires_to(self._plant, output.name):
+            yield self._plant.input(wire.target), self._plant.output(wire.source)

@@ -104,10 +104,14 @@ class Dispatcher:
     @property
     def is_spreading_mode(self) -> bool:
         """Whether a node that follows the commands may not yet have the last mode given."""
-        return any(each[1].verb is Verb.MODE for each in list(self._submitted)) or any(
+        return self._has_mode_waiting() or any(
             member.join or member.acknowledged < self.mode_number
             for member in self._members.values()
         )
+
+    def _has_mode_waiting(self) -> bool:
+        # A copy, since another thread may submit meanwhile.
+        return any(action.verb is Verb.MODE for _, action, _ in list(self._submitted))
 
     def refuse_submitted(self, reason: str) -> None:
         while self._submitted:
@@ -147,9 +151,7 @@ class Dispatcher:
         modes = self._node.plant.modes
         sent = self._node.driver.record_field(node, wire.RECORD_MODE) or 0
         number = sent % (1 << wire.KNOWN_BIT)
-        is_settled = self._node.interlock.full_mode.known or any(
-            each[1].verb is Verb.MODE for each in list(self._submitted)
-        )
+        is_settled = self._node.interlock.full_mode.known or self._has_mode_waiting()
         if sent >> wire.KNOWN_BIT & 1 and number < len(modes) and not is_settled:
             command = SetMode(modes[number], reason=f"node {node} kept it through the MN's restart")
             self._submitted.appendleft((Ticket(command), Action(Verb.MODE, argument=number), 0))
